@@ -1,0 +1,118 @@
+package claim
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+)
+
+// Limits of a key document.
+const (
+	MaxDocumentSize = 1 << 20
+	MaxDocumentKeys = 2000
+)
+
+// DocumentPath is where a domain serves its key document.
+const DocumentPath = "/.well-known/mir.json"
+
+// Document is the content of a mir.json file.
+type Document struct {
+	Keys []Key
+	// Skipped says why each unusable entry is not among Keys.
+	Skipped []string
+}
+
+type documentEntry struct {
+	Pub         string  `json:"pub"`
+	Fingerprint string  `json:"fingerprint"`
+	Alg         string  `json:"alg"`
+	Created     string  `json:"created"`
+	Expires     *string `json:"expires"`
+}
+
+// ParseDocument reads a mir.json. It fails only when data is no key document at
+// all; one bad entry does not hide the others.
+func ParseDocument(data []byte) (Document, error) {
+	if len(data) > MaxDocumentSize {
+		return Document{}, fmt.Errorf("the key document is over the limit of %d bytes", MaxDocumentSize)
+	}
+	var raw struct {
+		Keys *[]jsontext.Value `json:"keys"`
+	}
+	if err := json.Unmarshal(bytes.TrimPrefix(data, []byte("\uFEFF")), &raw); err != nil || raw.Keys == nil {
+		return Document{}, errors.New(`not a key document: expected JSON of the form {"keys": [...]}`)
+	}
+	if len(*raw.Keys) > MaxDocumentKeys {
+		return Document{}, fmt.Errorf("the key document is over the limit of %d keys", MaxDocumentKeys)
+	}
+	var doc Document
+	position := map[PublicKey]int{}
+	for i, entry := range *raw.Keys {
+		key, err := parseEntry(entry)
+		if err != nil {
+			doc.Skipped = append(doc.Skipped, fmt.Sprintf("entry %d: %v", i+1, err))
+			continue
+		}
+		at, listed := position[key.Public]
+		if !listed {
+			position[key.Public] = len(doc.Keys)
+			doc.Keys = append(doc.Keys, key)
+			continue
+		}
+		// A key listed twice keeps its earliest expiry, so order cannot undo one.
+		if first := &doc.Keys[at]; !key.Expires.IsZero() && (first.Expires.IsZero() || key.Expires.Before(first.Expires)) {
+			first.Expires = key.Expires
+		}
+	}
+	return doc, nil
+}
+
+func parseEntry(raw jsontext.Value) (key Key, err error) {
+	var entry documentEntry
+	if err := json.Unmarshal(raw, &entry); err != nil {
+		return key, errors.New("not an object of strings")
+	}
+	if entry.Alg != "Ed25519" {
+		return key, errors.New(`alg is not "Ed25519"`)
+	}
+	if key.Public, err = ParsePublicKey(entry.Pub); err != nil {
+		return key, err
+	}
+	if want := key.Public.Fingerprint(); !strings.EqualFold(entry.Fingerprint, want) {
+		return key, fmt.Errorf("fingerprint does not match pub; it should be %s", want)
+	}
+	if key.Created, err = ParseTime(entry.Created); err != nil {
+		return key, fmt.Errorf("created %w", err)
+	}
+	if entry.Expires != nil {
+		if key.Expires, err = ParseTime(*entry.Expires); err != nil {
+			return key, fmt.Errorf("expires %w", err)
+		}
+		if key.Expires.IsZero() { // the year 1 must not read as "never"
+			key.Expires = key.Expires.Add(time.Nanosecond)
+		}
+	}
+	return key, nil
+}
+
+// JSON returns the document as a mir.json file, one key to a line.
+func (d Document) JSON() []byte {
+	out := []byte(`{"keys": [`)
+	for i, key := range d.Keys {
+		if i > 0 {
+			out = append(out, ',')
+		}
+		expires := "null"
+		if !key.Expires.IsZero() {
+			expires = `"` + key.Expires.UTC().Format(time.RFC3339Nano) + `"`
+		}
+		out = fmt.Appendf(out, "\n"+`  {"pub": "%s", "fingerprint": "%s", "alg": "Ed25519", "created": "%s", "expires": %s}`,
+			key.Public, key.Public.Fingerprint(), key.Created.UTC().Format(time.RFC3339Nano), expires)
+	}
+	return append(out, "\n]}\n"...)
+}

@@ -1,0 +1,82 @@
+// Package textfile reads text as editors and shells save it. Every file that a
+// user supplies passes through here, so a byte-order mark or UTF-16 (which
+// PowerShell's ">" writes) never changes a result.
+package textfile
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+var utf8Mark = []byte("\uFEFF")
+
+// wideEncoding recognises UTF-16 and UTF-32 by their mark, or by the zero bytes
+// around the first two characters. It returns nil for anything else.
+func wideEncoding(head []byte) encoding.Encoding {
+	zerosAt := func(i int) bool { return len(head) >= 4 && head[i] == 0 && head[i+2] == 0 && head[1-i] != 0 }
+	switch {
+	case bytes.HasPrefix(head, []byte{0xFF, 0xFE, 0, 0}), bytes.HasPrefix(head, []byte{0, 0, 0xFE, 0xFF}):
+		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case bytes.HasPrefix(head, []byte{0xFE, 0xFF}), zerosAt(0):
+		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	case bytes.HasPrefix(head, []byte{0xFF, 0xFE}), zerosAt(1):
+		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	}
+	return nil
+}
+
+// NewReader returns r as UTF-8 without a mark. Invalid UTF-8 is left as it is,
+// for the parser to refuse.
+func NewReader(r io.Reader) io.Reader {
+	buffered := bufio.NewReaderSize(r, 64<<10)
+	head, _ := buffered.Peek(4) // a read error comes again on the first Read
+	if wide := wideEncoding(head); wide != nil {
+		return wide.NewDecoder().Reader(buffered)
+	}
+	if bytes.HasPrefix(head, utf8Mark) {
+		_, _ = buffered.Discard(len(utf8Mark))
+	}
+	return buffered
+}
+
+// Decode is [NewReader] for text in memory.
+func Decode(data []byte) []byte {
+	if wide := wideEncoding(data); wide != nil {
+		if decoded, err := wide.NewDecoder().Bytes(data); err == nil {
+			return decoded
+		}
+	}
+	return bytes.TrimPrefix(data, utf8Mark)
+}
+
+// maxSize bounds settings, keys and key documents.
+const maxSize = 4 << 20
+
+// Read returns a small file's text.
+func Read(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return ReadAll(file, path)
+}
+
+// ReadAll is [Read] for an open stream, which errors call name.
+func ReadAll(r io.Reader, name string) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, maxSize+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(data) > maxSize {
+		return nil, fmt.Errorf("%s is over the limit of %d MiB; is it the right file?", name, maxSize>>20)
+	}
+	return Decode(data), nil
+}

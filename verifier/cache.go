@@ -1,0 +1,123 @@
+package verifier
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
+)
+
+const (
+	maxCachedDomains = 10_000
+	maxCachedKeys    = 100_000
+	maxLookups       = 256
+	lookupTimeout    = 12 * time.Second
+
+	// refetchInterval spaces the lookups of one domain, so that a flood of
+	// unknown fingerprints does not become a flood of requests.
+	refetchInterval = 3 * time.Second
+)
+
+// keyIndex holds keys by fingerprint.
+type keyIndex map[string]claim.Key
+
+func indexKeys(keys []claim.Key) keyIndex {
+	index := make(keyIndex, len(keys))
+	for _, key := range keys {
+		index[key.Public.Fingerprint()] = key
+	}
+	return index
+}
+
+// cached is the outcome of a lookup. It is never changed once stored.
+type cached struct {
+	keys     keyIndex
+	channel  Channel
+	expires  time.Time
+	lookedUp time.Time
+	failure  error // of the last lookup; keys are then those from before
+}
+
+// flight is a lookup that several callers wait for.
+type flight struct {
+	done   chan struct{}
+	result cached
+}
+
+type cache struct {
+	source Source
+	now    func() time.Time
+
+	mu       sync.Mutex
+	domains  *simplelru.LRU[string, cached]
+	keyCount int
+	flights  map[string]*flight
+}
+
+func newCache(source Source, now func() time.Time) *cache {
+	c := &cache{source: source, now: now, flights: map[string]*flight{}}
+	c.domains, _ = simplelru.NewLRU(maxCachedDomains, func(_ string, old cached) { c.keyCount -= len(old.keys) })
+	return c
+}
+
+var errTooManyLookups = errors.New("too many key lookups are under way")
+
+// get returns keys fresh enough to say whether fingerprint is published.
+func (c *cache) get(ctx context.Context, domain, fingerprint string) (cached, error) {
+	now := c.now()
+	c.mu.Lock()
+	entry, found := c.domains.Get(domain)
+	if _, known := entry.keys[fingerprint]; known && now.Before(entry.expires) {
+		c.mu.Unlock()
+		return entry, nil
+	}
+	if found && now.Sub(entry.lookedUp).Abs() < refetchInterval {
+		c.mu.Unlock()
+		return entry, entry.failure
+	}
+	shared := c.flights[domain]
+	if shared == nil && len(c.flights) < maxLookups {
+		shared = &flight{done: make(chan struct{})}
+		c.flights[domain] = shared
+		// The lookup outlives its first caller, as others may be waiting for it.
+		go c.fly(context.WithoutCancel(ctx), domain, entry, shared)
+	}
+	c.mu.Unlock()
+	if shared == nil {
+		return cached{}, errTooManyLookups
+	}
+	select {
+	case <-shared.done:
+		return shared.result, shared.result.failure
+	case <-ctx.Done():
+		return cached{}, ctx.Err()
+	}
+}
+
+func (c *cache) fly(ctx context.Context, domain string, entry cached, shared *flight) {
+	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	defer cancel()
+	started := c.now()
+	set, err := c.source.Lookup(ctx, domain)
+	entry.lookedUp, entry.failure = c.now(), err
+	if err == nil {
+		entry.keys, entry.channel = indexKeys(set.Keys), set.Channel
+		entry.expires = started.Add(min(set.TTL, keyfetch.DefaultLifetime))
+	}
+	shared.result = entry
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.domains.Remove(domain)
+	c.domains.Add(domain, entry)
+	for c.keyCount += len(entry.keys); c.keyCount > maxCachedKeys; {
+		c.domains.RemoveOldest()
+	}
+	delete(c.flights, domain)
+	close(shared.done)
+}

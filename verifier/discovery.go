@@ -1,0 +1,84 @@
+package verifier
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
+	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
+)
+
+// Channel is where a domain's keys were read.
+type Channel string
+
+// The channels. A valid HTTPS document is final; DNS is the fallback.
+const (
+	HTTPS Channel = "https"
+	DNS   Channel = "dns"
+)
+
+// KeySet is what a domain publishes. An empty set is a definite "none".
+type KeySet struct {
+	Keys    []claim.Key
+	Channel Channel
+	TTL     time.Duration
+}
+
+// Source looks up a domain's keys. An error means that it could not find out.
+type Source interface {
+	Lookup(ctx context.Context, domain string) (KeySet, error)
+}
+
+// Discovery is the [Source] that asks the domain itself. It is safe on a public
+// server, where a stranger picks the domain: time, size and redirects are
+// bounded, and only public addresses are dialled. The zero value is ready to use.
+type Discovery struct {
+	// Resolvers are host:port pairs. Empty means the system's.
+	Resolvers []string
+	// RootCAs replaces the system's roots.
+	RootCAs *x509.CertPool
+	// AllowNetworks lists non-public ranges that may be dialled.
+	AllowNetworks []netip.Prefix
+	// Proxy is an HTTP proxy. The environment is never consulted.
+	Proxy *url.URL
+	// Dial replaces the connection to an address that has passed the guard.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+}
+
+// Lookup reads the domain's mir.json, or its TXT records where that is unavailable.
+func (d *Discovery) Lookup(ctx context.Context, domain string) (KeySet, error) {
+	if !claim.ValidDomain(domain) {
+		return KeySet{}, fmt.Errorf("%.80q is not a host name", domain)
+	}
+	fetcher := keyfetch.Fetcher{
+		Resolver: d.Resolvers, RootCAs: d.RootCAs, AllowNetworks: d.AllowNetworks, Proxy: d.Proxy, Dial: d.Dial,
+	}
+	response, httpsErr := fetcher.Get(ctx, keyfetch.URL(domain))
+	if httpsErr == nil {
+		return KeySet{response.Document.Keys, HTTPS, max(0, response.Lifetime()-response.Age())}, nil
+	}
+	answer, err := dnsquery.Resolver(d.Resolvers).Lookup(ctx, claim.TXTLabel+"."+domain, dns.TypeTXT)
+	if err != nil {
+		return KeySet{}, fmt.Errorf("HTTPS: %w; DNS: %w", httpsErr, err)
+	}
+	set := KeySet{Channel: DNS, TTL: answer.TTL}
+	for _, text := range answer.Texts() {
+		if public, ok := claim.ParseTXT(text); ok {
+			set.Keys = append(set.Keys, claim.Key{Public: public})
+		}
+	}
+	// A site that is down may be the only place where this domain publishes.
+	if len(set.Keys) == 0 && !errors.Is(httpsErr, keyfetch.ErrNoDocument) {
+		return KeySet{}, fmt.Errorf("HTTPS: %w; DNS: no key records", httpsErr)
+	}
+	return set, nil
+}

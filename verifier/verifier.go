@@ -1,0 +1,154 @@
+// Package verifier decides whether a MIR claim was signed by its domain.
+//
+// Make one [Verifier] with [New] and share it: it discovers each domain's keys
+// over HTTPS, falls back to DNS, and caches them for as long as the domain
+// allows, an hour at most. To stay offline, set [Options.Pinned] and
+// [Options.Offline].
+package verifier
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+)
+
+// Options are a verifier's keys and policy. The zero value discovers keys and
+// applies only the checks that every verifier does.
+type Options struct {
+	// Source looks up keys. Nil means a zero [Discovery].
+	Source Source
+	// Pinned maps a domain to its only keys; such a domain is never looked up.
+	Pinned map[string][]claim.Key
+	// Offline forbids every lookup.
+	Offline bool
+
+	// Domain, if set, rejects claims of any other domain.
+	Domain string
+	// MaxAge, if set, rejects older claims.
+	MaxAge time.Duration
+	// RejectExpiredKeys rejects a claim once its key has expired, even if the
+	// claim is dated earlier.
+	RejectExpiredKeys bool
+	// AcceptObserved lets [Verifier.VerifyObserved] accept.
+	AcceptObserved bool
+
+	// Now replaces the clock.
+	Now func() time.Time
+}
+
+// Verifier checks claims. It is safe for concurrent use.
+type Verifier struct {
+	options Options
+	pinned  map[string]keyIndex
+	cache   *cache
+}
+
+// New returns a verifier with an empty cache.
+func New(options Options) *Verifier {
+	if options.Source == nil {
+		options.Source = &Discovery{}
+	}
+	if options.Now == nil {
+		options.Now = time.Now
+	}
+	v := &Verifier{options: options, pinned: map[string]keyIndex{}, cache: newCache(options.Source, options.Now)}
+	for domain, keys := range options.Pinned {
+		v.pinned[strings.ToLower(domain)] = indexKeys(keys)
+	}
+	return v
+}
+
+// Verify parses and checks one claim.
+func (v *Verifier) Verify(ctx context.Context, data []byte) Verdict {
+	c, err := claim.Parse(data)
+	if err != nil {
+		return Rejection(err)
+	}
+	return v.VerifyClaim(ctx, c)
+}
+
+// VerifyClaim checks a parsed claim: expected domain, key, key expiry,
+// signature and freshness, in that order.
+func (v *Verifier) VerifyClaim(ctx context.Context, c *claim.Claim) Verdict {
+	domain, fingerprint := strings.ToLower(c.Domain()), c.KeyFingerprint()
+	if want := v.options.Domain; want != "" && !strings.EqualFold(want, domain) {
+		return reject(claim.DomainMismatch, "the claim is from %s, not %s", domain, want)
+	}
+	if keys, pinned := v.pinned[domain]; pinned || v.options.Offline {
+		if key, found := keys[fingerprint]; found {
+			return v.VerifyWithKey(c, key, Pinned)
+		}
+		return reject(claim.KeyNotFound, "key %.8s is not among the keys pinned for %s", fingerprint, domain)
+	}
+	entry, err := v.cache.get(ctx, domain, fingerprint)
+	if err != nil {
+		verdict := reject(claim.KeyNotFound, "the keys of %s could not be looked up: %v", domain, err)
+		verdict.Unavailable = true
+		return verdict
+	}
+	key, found := entry.keys[fingerprint]
+	if !found {
+		return reject(claim.KeyNotFound, "%s does not publish key %.8s (checked over %s)", domain, fingerprint, entry.channel)
+	}
+	return v.VerifyWithKey(c, key, Discovered)
+}
+
+// VerifyObserved is [Verifier.VerifyClaim] with a last resort: a key that a
+// registry says the domain once had. A claim that rests on it is rejected
+// unless [Options.AcceptObserved] is set. It never overrides pinned keys.
+func (v *Verifier) VerifyObserved(ctx context.Context, c *claim.Claim, observed claim.Key) Verdict {
+	verdict := v.VerifyClaim(ctx, c)
+	_, pinned := v.pinned[strings.ToLower(c.Domain())]
+	if verdict.Code != claim.KeyNotFound || pinned || observed.Public.Fingerprint() != c.KeyFingerprint() {
+		return verdict
+	}
+	fallback := v.VerifyWithKey(c, observed, Observed)
+	if !fallback.Accepted() {
+		return fallback
+	}
+	if v.options.AcceptObserved {
+		fallback.Warnings = append(fallback.Warnings, "only a registry vouches for this key: "+verdict.Message)
+		return fallback
+	}
+	verdict.Trust = Observed
+	verdict.Message = "the signature matches a key that only a registry vouches for: " + verdict.Message
+	return verdict
+}
+
+// VerifyWithKey runs the checks that follow discovery, for a caller who found
+// the claim's key itself.
+func (v *Verifier) VerifyWithKey(c *claim.Claim, key claim.Key, trust Trust) Verdict {
+	verdict := v.check(c, key)
+	verdict.Trust = trust
+	return verdict
+}
+
+func (v *Verifier) check(c *claim.Claim, key claim.Key) Verdict {
+	now, when := v.options.Now(), c.Time()
+	expired := !key.Expires.IsZero() && now.After(key.Expires.Add(claim.ClockSkew))
+	if !key.Expires.IsZero() && when.After(key.Expires.Add(claim.ClockSkew)) {
+		return reject(claim.KeyExpired, "the claim is dated %s, after its key expired on %s", utc(when), utc(key.Expires))
+	}
+	if expired && v.options.RejectExpiredKeys {
+		return reject(claim.KeyExpired, "the key expired on %s, and expired keys are rejected", utc(key.Expires))
+	}
+	if err := c.Verify(key); err != nil {
+		return Rejection(err)
+	}
+	if when.After(now.Add(claim.ClockSkew)) {
+		return reject(claim.ClaimExpired, "the claim is dated %s, over 5 minutes in the future", utc(when))
+	}
+	if limit := v.options.MaxAge; limit > 0 && when.Before(now.Add(-limit).Add(-claim.ClockSkew)) {
+		return reject(claim.ClaimExpired, "the claim is dated %s, older than the maximum age", utc(when))
+	}
+	verdict := Verdict{Result: Accept, Message: "signed by " + c.Domain() + " with key " + c.KeyFingerprint()[:8]}
+	if !key.Created.IsZero() && when.Before(key.Created.Add(-claim.ClockSkew)) {
+		verdict.Warnings = []string{fmt.Sprintf("the claim is dated before its key was created on %s", utc(key.Created))}
+	}
+	return verdict
+}
+
+func utc(t time.Time) string { return t.UTC().Format(time.RFC3339) }
