@@ -1,0 +1,168 @@
+package config
+
+import (
+	"bytes"
+	"cmp"
+	"encoding"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/mir-keyd/mir-keyd/internal/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/typed"
+)
+
+// Where the file is looked for.
+const (
+	PathVariable = "MIR_KEYD_CONFIG"
+	LocalPath    = "mir-keyd.toml"
+	SystemPath   = "/etc/mir-keyd/mir-keyd.toml"
+)
+
+// Error is a fault in the configuration, which the operator must correct.
+type Error struct{ Err error }
+
+func (e *Error) Error() string { return e.Err.Error() }
+func (e *Error) Unwrap() error { return e.Err }
+
+// Errorf returns an [*Error].
+func Errorf(format string, args ...any) error { return &Error{fmt.Errorf(format, args...)} }
+
+// Find returns the file that is named or, failing that, the first that exists.
+// It returns "" if there is none.
+func Find(named string) string {
+	if named = cmp.Or(named, os.Getenv(PathVariable)); named != "" {
+		return named
+	}
+	for _, path := range []string{LocalPath, SystemPath} {
+		if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
+			return path
+		}
+	}
+	return ""
+}
+
+// Load reads and checks a file. Every failure is an [*Error].
+func Load(path string) (*Config, error) {
+	text, err := textfile.Read(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, Errorf(`%s does not exist; write it with "mir-keyd init --domain example.com"`, path)
+	}
+	if err != nil {
+		return nil, &Error{err}
+	}
+	return Parse(text, path)
+}
+
+// Parse is [Load] for text that is, or will be, at path.
+func Parse(text []byte, path string) (*Config, error) {
+	c := &Config{Registry: Registry{RateLimit: 60, PartnerRateLimit: 6000}}
+	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(c); err != nil {
+		return nil, &Error{explainDecoding(path, err)}
+	}
+	var err error
+	if c.Path, err = filepath.Abs(path); err != nil {
+		return nil, &Error{err}
+	}
+	check := checker{Config: c, shownPath: path}
+	check.all()
+	if len(check.problems) > 0 {
+		return nil, &Error{errors.Join(check.problems...)}
+	}
+	return c, nil
+}
+
+// explainDecoding gives positions but never quotes the file, which may hold a password.
+func explainDecoding(path string, err error) error {
+	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
+		var problems []error
+		for _, one := range unknown.Errors {
+			line, _ := one.Position()
+			key := strings.Join(one.Key(), ".")
+			problems = append(problems, fmt.Errorf("%s:%d: unknown key %q; did you mean %q?", path, line, key, nearestKey(key)))
+		}
+		return errors.Join(problems...)
+	}
+	message := strings.TrimPrefix(err.Error(), "toml: ")
+	syntax, ok := errors.AsType[*toml.DecodeError](err)
+	if !ok {
+		return fmt.Errorf("%s: %s", path, message)
+	}
+	line, _ := syntax.Position()
+	key := strings.ToLower(strings.Join(syntax.Key(), "."))
+	if form, known := forms()[key]; known && strings.HasPrefix(message, "cannot ") {
+		message = key + " must be " + form
+	}
+	return fmt.Errorf("%s:%d: %s", path, line, message)
+}
+
+// nearestKey prefers the same name in another section, then a near name in the same.
+func nearestKey(key string) string {
+	split := func(key string) (section, name string) {
+		dot := strings.LastIndexByte(key, '.') + 1
+		return strings.ToLower(key[:dot]), strings.ToLower(key[dot:])
+	}
+	section, name := split(key)
+	var siblings []string
+	for _, known := range Keys() {
+		switch knownSection, knownName := split(known); {
+		case knownName == name:
+			return known
+		case knownSection == section:
+			siblings = append(siblings, knownName)
+		}
+	}
+	if len(siblings) == 0 {
+		return typed.Nearest(key, Keys())
+	}
+	return section + typed.Nearest(name, siblings)
+}
+
+// Keys returns every section and key, with dots between the levels.
+func Keys() []string { return slices.Sorted(maps.Keys(forms())) }
+
+// forms maps each key to how its value is written.
+func forms() map[string]string {
+	found := map[string]string{}
+	var walk func(prefix string, section reflect.Type)
+	walk = func(prefix string, section reflect.Type) {
+		for field := range section.Fields() {
+			name, inner, list := field.Tag.Get("toml"), field.Type, field.Type.Kind() == reflect.Slice
+			if name == "" || name == "-" {
+				continue
+			}
+			for inner.Kind() == reflect.Slice || inner.Kind() == reflect.Pointer {
+				inner = inner.Elem()
+			}
+			key := prefix + name
+			isSection := inner.Kind() == reflect.Struct && !reflect.PointerTo(inner).Implements(reflect.TypeFor[encoding.TextUnmarshaler]())
+			switch {
+			case isSection && list:
+				found[key] = "written as [[" + key + "]]"
+			case isSection:
+				found[key] = "written as [" + key + "]"
+			case list:
+				found[key] = `a list of strings, such as ["…"]`
+			case inner.Kind() == reflect.Bool:
+				found[key] = "true or false, without quotes"
+			case inner.Kind() == reflect.Int:
+				found[key] = "a whole number, without quotes"
+			default:
+				found[key] = "a string in quotes"
+			}
+			if isSection {
+				walk(key+".", inner)
+			}
+		}
+	}
+	walk("", reflect.TypeFor[Config]())
+	return found
+}

@@ -1,0 +1,157 @@
+// Package database opens SQLite or PostgreSQL behind one interface. Statements
+// are written once, with ? placeholders.
+//
+// Write transactions run one at a time across all processes, on both engines.
+// That one rule gives the ledger its gapless order, and lets a revocation bind
+// every signer the moment it commits.
+package database
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+	"time"
+)
+
+// Options say where the database is.
+type Options struct {
+	// Dir holds the SQLite file, unless URL is set.
+	Dir string
+	// URL names a PostgreSQL database.
+	URL string
+}
+
+// engine is what differs between SQLite and PostgreSQL.
+type engine interface {
+	Querier
+	write(ctx context.Context, fn func(*Tx) error) error
+	rebind(query string) string
+	tryLock(ctx context.Context, name string) (*Lock, error)
+	scrub(ctx context.Context)
+	close() error
+}
+
+// DB is an open database. It is safe for concurrent use.
+type DB struct {
+	engine engine
+	pool   *sql.DB
+	// turn queues this process's writers in order of arrival.
+	turn chan struct{}
+}
+
+const (
+	poolSize = 8
+	// writeTimeout bounds the wait for other writers.
+	writeTimeout = 30 * time.Second
+)
+
+// Open opens the database, creating or migrating its schema.
+func Open(ctx context.Context, options Options) (*DB, error) {
+	db := &DB{turn: make(chan struct{}, 1)}
+	var err error
+	if options.URL == "" {
+		db.engine, db.pool, err = openSQLite(options.Dir)
+	} else {
+		db.engine, db.pool, err = openPostgres(ctx, options.URL)
+	}
+	if err != nil {
+		return nil, err
+	}
+	db.pool.SetMaxOpenConns(poolSize)
+	db.pool.SetMaxIdleConns(poolSize)
+	if err := db.migrate(ctx); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return db, nil
+}
+
+// Close waits for a write in progress and closes all connections.
+func (db *DB) Close() error {
+	db.turn <- struct{}{}
+	defer func() { <-db.turn }()
+	return errors.Join(db.engine.close(), db.pool.Close())
+}
+
+// IsPostgres reports which engine is in use.
+func (db *DB) IsPostgres() bool {
+	_, is := db.engine.(*postgres)
+	return is
+}
+
+// Query implements [Querier] on the last committed state.
+func (db *DB) Query(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
+	return db.engine.Query(ctx, query, args...)
+}
+
+// Write runs fn in the one write transaction, and returns once it is durable.
+// After an error the transaction may still have committed.
+func (db *DB) Write(ctx context.Context, fn func(*Tx) error) error {
+	select {
+	case db.turn <- struct{}{}:
+		defer func() { <-db.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	return db.engine.write(ctx, fn)
+}
+
+// Exec is [DB.Write] for one statement. It returns the number of rows changed.
+func (db *DB) Exec(ctx context.Context, query string, args ...any) (changed int64, err error) {
+	err = db.Write(ctx, func(tx *Tx) (err error) {
+		changed, err = tx.Change(ctx, query, args...)
+		return err
+	})
+	return changed, err
+}
+
+// Snapshot runs fn on one consistent state, without holding up writers.
+func (db *DB) Snapshot(ctx context.Context, fn func(Querier) error) error {
+	options := &sql.TxOptions{ReadOnly: true}
+	if db.IsPostgres() {
+		options.Isolation = sql.LevelRepeatableRead
+	}
+	tx, err := db.pool.BeginTx(ctx, options)
+	if err != nil {
+		return err
+	}
+	defer tx.Rollback() //nolint:errcheck // nothing was written
+	return fn(&Tx{session{tx, db.engine.rebind}})
+}
+
+// Scrub removes deleted content from SQLite's write-ahead log, if no reader is
+// in the way. Otherwise later writes overwrite it.
+func (db *DB) Scrub(ctx context.Context) {
+	db.turn <- struct{}{}
+	defer func() { <-db.turn }()
+	db.engine.scrub(ctx)
+}
+
+// Micros returns t as it is stored.
+func Micros(t time.Time) int64 {
+	if t.IsZero() {
+		return 0
+	}
+	return cmp.Or(t.UnixMicro(), 1) // the epoch itself must not read as "none"
+}
+
+// Time returns a scan target that is the inverse of [Micros].
+func Time(t *time.Time) sql.Scanner { return (*timeColumn)(t) }
+
+type timeColumn time.Time
+
+func (t *timeColumn) Scan(value any) error {
+	*t = timeColumn{}
+	if micros, _ := value.(int64); micros != 0 {
+		*t = timeColumn(time.UnixMicro(micros).UTC())
+	}
+	return nil
+}
+
+// Flag returns b as it is stored; it scans back into a bool.
+func Flag(b bool) int64 {
+	if b {
+		return 1
+	}
+	return 0
+}

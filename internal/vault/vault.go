@@ -1,0 +1,166 @@
+// Package vault keeps secrets in the database, sealed under a master key that is
+// kept outside it. Each secret is bound to its name, so rows cannot be swapped.
+package vault
+
+import (
+	"context"
+	"crypto/rand"
+	"database/sql"
+	"errors"
+	"fmt"
+	"io/fs"
+	"sync/atomic"
+	"time"
+	"unicode/utf8"
+
+	"github.com/mir-keyd/mir-keyd/internal/database"
+)
+
+// checkName is the secret that tells whether a master key is the right one.
+const checkName = "check"
+
+// Vault seals and opens secrets.
+type Vault struct {
+	db     *database.DB
+	source Source
+	master atomic.Pointer[masterKey]
+}
+
+// Open finds the master key. It makes one only for a database that never had one.
+func Open(ctx context.Context, db *database.DB, source Source) (*Vault, error) {
+	v := &Vault{db: db, source: source}
+	check, err := sealed(ctx, db, checkName)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = db.Write(ctx, func(tx *database.Tx) error { return v.initialise(ctx, tx) })
+		if err == nil {
+			check, err = sealed(ctx, db, checkName)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	_, err = v.keyFor(check)
+	return v, err
+}
+
+func (v *Vault) initialise(ctx context.Context, tx *database.Tx) error {
+	if _, err := sealed(ctx, tx, checkName); !errors.Is(err, fs.ErrNotExist) {
+		return err // another process was first
+	}
+	key, err := v.source.readOrCreate()
+	if err != nil {
+		return err
+	}
+	return store(ctx, tx, key, checkName, nil)
+}
+
+// keyFor returns the master key that opens check, reading it again if it has
+// been rotated since.
+func (v *Vault) keyFor(check []byte) (*masterKey, error) {
+	opens := func(key *masterKey) bool {
+		_, err := key.open(checkName, check)
+		return err == nil
+	}
+	if key := v.master.Load(); key != nil && opens(key) {
+		return key, nil
+	}
+	key, err := v.source.find(opens)
+	if err == nil {
+		v.master.Store(key)
+	}
+	return key, err
+}
+
+func (v *Vault) currentKey(ctx context.Context, q database.Querier) (*masterKey, error) {
+	check, err := sealed(ctx, q, checkName)
+	if err != nil {
+		return nil, err
+	}
+	return v.keyFor(check)
+}
+
+func sealed(ctx context.Context, q database.Querier, name string) ([]byte, error) {
+	box, err := database.Value[[]byte](ctx, q, "SELECT sealed FROM secrets WHERE name = ?", name)
+	if err == nil && box == nil {
+		err = fmt.Errorf("secret %s: %w", name, fs.ErrNotExist)
+	}
+	return box, err
+}
+
+func store(ctx context.Context, tx *database.Tx, key *masterKey, name string, value []byte) error {
+	return tx.Exec(ctx, `INSERT INTO secrets (name, sealed, modified) VALUES (?, ?, ?)
+		ON CONFLICT (name) DO UPDATE SET sealed = excluded.sealed, modified = excluded.modified`,
+		name, key.seal(name, value), database.Micros(time.Now()))
+}
+
+// Get returns a secret, or an error that is [fs.ErrNotExist].
+func (v *Vault) Get(ctx context.Context, q database.Querier, name string) ([]byte, error) {
+	box, err := sealed(ctx, q, name)
+	if err != nil {
+		return nil, err
+	}
+	if value, err := v.master.Load().open(name, box); err == nil {
+		return value, nil
+	}
+	key, err := v.currentKey(ctx, q)
+	if err != nil {
+		return nil, err
+	}
+	return key.open(name, box)
+}
+
+// Put stores a secret.
+func (v *Vault) Put(ctx context.Context, tx *database.Tx, name string, value []byte) error {
+	key, err := v.currentKey(ctx, tx)
+	if err != nil {
+		return err
+	}
+	return store(ctx, tx, key, name, value)
+}
+
+// Delete destroys a secret.
+func (v *Vault) Delete(ctx context.Context, tx *database.Tx, name string) error {
+	return tx.Exec(ctx, "DELETE FROM secrets WHERE name = ?", name)
+}
+
+// Ensure returns a secret, first storing what create makes if there is none.
+func (v *Vault) Ensure(ctx context.Context, name string, create func() ([]byte, error)) ([]byte, error) {
+	value, err := v.Get(ctx, v.db, name)
+	if !errors.Is(err, fs.ErrNotExist) {
+		return value, err
+	}
+	err = v.db.Write(ctx, func(tx *database.Tx) (err error) {
+		if value, err = v.Get(ctx, tx, name); !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		if value, err = create(); err != nil {
+			return err
+		}
+		return v.Put(ctx, tx, name, value)
+	})
+	return value, err
+}
+
+// Entry describes a secret without opening it.
+type Entry struct {
+	Name     string
+	Modified time.Time
+}
+
+// List returns the secrets whose names start with prefix.
+func (v *Vault) List(ctx context.Context, q database.Querier, prefix string) ([]Entry, error) {
+	return database.All(ctx, q, func(rows *sql.Rows, e *Entry) error { return rows.Scan(&e.Name, database.Time(&e.Modified)) },
+		"SELECT name, modified FROM secrets WHERE substr(name, 1, ?) = ? ORDER BY name", utf8.RuneCountInString(prefix), prefix)
+}
+
+// RandomSecret makes 256 random bits, for [Vault.Ensure].
+func RandomSecret() ([]byte, error) {
+	secret := make([]byte, 32)
+	_, err := rand.Read(secret)
+	return secret, err
+}
+
+// Exists reports whether a database has been given a master key.
+func Exists(ctx context.Context, q database.Querier) (bool, error) {
+	return database.Value[bool](ctx, q, "SELECT 1 FROM secrets LIMIT 1")
+}

@@ -1,0 +1,105 @@
+package keystore
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"database/sql"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/database"
+)
+
+// PolicyOf returns the durations in a domain's settings.
+func PolicyOf(d *config.Domain) Policy {
+	return Policy{d.KeyLifetime.Get(), d.Overlap.Get(), d.DNSRetention.Get(), d.TTL.Get(), d.WellKnown == config.Off}
+}
+
+func subjectSecretName(domain string) string { return "subject/" + domain }
+
+// SubjectSecret returns the HMAC key of a domain's subjects.
+func (s *Store) SubjectSecret(ctx context.Context, domain string) ([]byte, error) {
+	return s.vault.Get(ctx, s.db, subjectSecretName(domain))
+}
+
+// HasClaims reports whether the ledger holds any claim of a domain.
+type HasClaims func(ctx context.Context, q database.Querier, domain string) (bool, error)
+
+// Ensure gives each new domain its keys and subject secret. It refuses a change
+// to how subjects are derived once there are claims: that would split every
+// user's history.
+func (s *Store) Ensure(ctx context.Context, now time.Time, domains []*config.Domain, hasClaims HasClaims) error {
+	modes := map[string]string{}
+	if err := database.Each(ctx, s.db, func(rows *sql.Rows) error {
+		var name, mode string
+		err := rows.Scan(&name, &mode)
+		modes[name] = mode
+		return err
+	}, "SELECT name, subject_mode FROM domains"); err != nil {
+		return err
+	}
+	var changes []func(*database.Tx) error
+	for _, d := range domains {
+		given, err := config.Secret("subject_secret", d.SubjectSecretFile, d.SubjectSecretEnv)
+		if err != nil {
+			return err
+		}
+		same := modes[d.Name] == d.Subject
+		if same && given != "" {
+			stored, err := s.SubjectSecret(ctx, d.Name)
+			if err != nil {
+				return err
+			}
+			same = bytes.Equal(stored, []byte(given))
+		}
+		if modes[d.Name] == "" {
+			changes = append(changes, func(tx *database.Tx) error { return s.create(ctx, tx, now, d, given) })
+		} else if !same {
+			changes = append(changes, func(tx *database.Tx) error { return s.changeSubjects(ctx, tx, d, given, hasClaims) })
+		}
+	}
+	if len(changes) == 0 {
+		return nil
+	}
+	return s.db.Write(ctx, func(tx *database.Tx) error {
+		for _, change := range changes {
+			if err := change(tx); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (s *Store) create(ctx context.Context, tx *database.Tx, now time.Time, d *config.Domain, secret string) error {
+	added, err := tx.Change(ctx, `INSERT INTO domains (name, revision, subject_mode, watch) VALUES (?, 0, ?, '{}')
+		ON CONFLICT (name) DO NOTHING`, d.Name, d.Subject)
+	if err != nil || added == 0 { // another process was first
+		return err
+	}
+	if err := s.vault.Put(ctx, tx, subjectSecretName(d.Name), []byte(cmp.Or(secret, rand.Text()+rand.Text()))); err != nil {
+		return err
+	}
+	ring := &Ring{Domain: d.Name}
+	ring.topUp(now)
+	return s.save(ctx, tx, &Ring{}, ring)
+}
+
+func (s *Store) changeSubjects(ctx context.Context, tx *database.Tx, d *config.Domain, secret string, hasClaims HasClaims) error {
+	used, err := hasClaims(ctx, tx, d.Name)
+	if err != nil {
+		return err
+	}
+	if used {
+		return config.Errorf("%s: its claims use another subject setting or subject secret, and a change would give "+
+			"every user a new subject; restore the earlier setting", d.Name)
+	}
+	if secret != "" {
+		if err := s.vault.Put(ctx, tx, subjectSecretName(d.Name), []byte(secret)); err != nil {
+			return err
+		}
+	}
+	return tx.Exec(ctx, "UPDATE domains SET subject_mode = ? WHERE name = ?", d.Subject, d.Name)
+}

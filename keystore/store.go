@@ -1,0 +1,233 @@
+package keystore
+
+import (
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"database/sql"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/vault"
+)
+
+// Store keeps rings in the database and private keys in the vault.
+type Store struct {
+	db    *database.DB
+	vault *vault.Vault
+	log   *slog.Logger
+}
+
+// NewStore returns the keystore in db. Each lifecycle event goes to log.
+func NewStore(db *database.DB, secrets *vault.Vault, log *slog.Logger) *Store {
+	return &Store{db, secrets, log}
+}
+
+// watch is the stored form of what a ring holds besides its keys.
+type watch struct {
+	Findings      Findings     `json:"findings"`
+	Caches        cacheHorizon `json:"caches"`
+	CautiousUntil time.Time    `json:"cautiousUntil"`
+}
+
+func privateKeyName(domain, fingerprint string) string { return "key/" + domain + "/" + fingerprint }
+
+// Load returns a domain's ring.
+func (s *Store) Load(ctx context.Context, domain string) (*Ring, error) {
+	return load(ctx, s.db, domain)
+}
+
+// LoadChanged returns the rings whose published keys changed after a revision,
+// and the revision to pass next time. Revision 0 gives every ring.
+func (s *Store) LoadChanged(ctx context.Context, after int64) ([]*Ring, int64, error) {
+	revision, err := latestRevision(ctx, s.db)
+	if err != nil || revision == after {
+		return nil, after, err
+	}
+	rings, err := loadWhere(ctx, s.db, "d.revision > ?", after)
+	return rings, revision, err
+}
+
+func latestRevision(ctx context.Context, q database.Querier) (int64, error) {
+	return database.Value[int64](ctx, q, "SELECT COALESCE(MAX(revision), 0) FROM domains")
+}
+
+func load(ctx context.Context, q database.Querier, domain string) (*Ring, error) {
+	rings, err := loadWhere(ctx, q, "d.name = ?", domain)
+	if err != nil {
+		return nil, err
+	}
+	if len(rings) == 0 {
+		return nil, fmt.Errorf("%s has no keys here", domain)
+	}
+	return rings[0], nil
+}
+
+// loadWhere uses one statement, so that it reads one consistent state.
+func loadWhere[A string | int64](ctx context.Context, q database.Querier, condition string, arg A) (rings []*Ring, err error) {
+	err = database.Each(ctx, q, func(rows *sql.Rows) error {
+		var domain string
+		var watched, public, seen sql.RawBytes
+		var key Key
+		if err := rows.Scan(&domain, &watched, &key.Fingerprint, &public, &key.State, database.Time(&key.Created),
+			database.Time(&key.Activated), database.Time(&key.Replaced), database.Time(&key.Expires), &key.Purged, &seen); err != nil {
+			return err
+		}
+		if len(rings) == 0 || rings[len(rings)-1].Domain != domain {
+			var w watch
+			if err := json.Unmarshal(watched, &w); err != nil {
+				return err
+			}
+			rings = append(rings, &Ring{Domain: domain, Findings: w.Findings, caches: w.Caches, cautiousUntil: w.CautiousUntil})
+		}
+		copy(key.Public[:], public)
+		err := json.Unmarshal(seen, &key.sighting)
+		rings[len(rings)-1].Keys = append(rings[len(rings)-1].Keys, key)
+		return err
+	}, `SELECT d.name, d.watch, fingerprint, public, state, created, activated, replaced, expires, purged, sighting
+		FROM domains d JOIN keys ON domain = d.name WHERE `+condition+" ORDER BY d.name, position", arg)
+	return rings, err
+}
+
+// Update applies change to a domain's ring in one transaction, and returns the
+// result. Keys that can no longer sign lose their private half.
+func (s *Store) Update(ctx context.Context, domain string, change func(*Ring) error) (*Ring, error) {
+	var ring *Ring
+	var destroyed bool
+	err := s.db.Write(ctx, func(tx *database.Tx) error {
+		before, err := load(ctx, tx, domain)
+		if err != nil {
+			return err
+		}
+		ring = before.Clone()
+		if err := change(ring); err != nil {
+			return err
+		}
+		destroyed = slices.ContainsFunc(before.Keys, func(k Key) bool { return k.MaySign() && !ring.Find(k.Public).MaySign() })
+		return s.save(ctx, tx, before, ring)
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, e := range ring.events {
+		s.log.Info("key "+e.Event, "domain", domain, "key", e.Fingerprint[:8], "detail", e.Detail)
+	}
+	if destroyed {
+		s.db.Scrub(ctx)
+	}
+	return ring.Clone(), nil
+}
+
+func (s *Store) save(ctx context.Context, tx *database.Tx, before, ring *Ring) error {
+	republish := false
+	for i, key := range ring.Keys {
+		var old Key
+		if i < len(before.Keys) {
+			old = before.Keys[i]
+		}
+		if key != old {
+			republish = republish || key.Key != old.Key || key.State != old.State || key.Purged != old.Purged
+			if err := s.saveKey(ctx, tx, ring, i); err != nil {
+				return err
+			}
+		}
+	}
+	for _, e := range ring.events {
+		if err := tx.Exec(ctx, `INSERT INTO key_events (id, domain, at, fingerprint, event, detail)
+			VALUES ((SELECT COALESCE(MAX(id), 0) + 1 FROM key_events), ?, ?, ?, ?, ?)`,
+			e.Domain, database.Micros(e.At), e.Fingerprint, e.Event, e.Detail); err != nil {
+			return err
+		}
+	}
+	if republish {
+		if err := tx.Exec(ctx, "UPDATE domains SET revision = (SELECT MAX(revision) + 1 FROM domains) WHERE name = ?", ring.Domain); err != nil {
+			return err
+		}
+	}
+	watched, err := json.Marshal(watch{ring.Findings, ring.caches, ring.cautiousUntil}, jsontext.AllowInvalidUTF8(true))
+	if err != nil {
+		return err
+	}
+	return tx.Exec(ctx, "UPDATE domains SET watch = ? WHERE name = ?", string(watched), ring.Domain)
+}
+
+func (s *Store) saveKey(ctx context.Context, tx *database.Tx, ring *Ring, position int) error {
+	key := &ring.Keys[position]
+	seen, err := json.Marshal(key.sighting)
+	if err != nil {
+		return err
+	}
+	name := privateKeyName(ring.Domain, key.Fingerprint)
+	if private := ring.private[key.Fingerprint]; !key.MaySign() {
+		err = s.vault.Delete(ctx, tx, name)
+	} else if private != nil {
+		err = s.vault.Put(ctx, tx, name, private.Seed())
+	}
+	if err != nil {
+		return err
+	}
+	return tx.Exec(ctx, `INSERT INTO keys (domain, fingerprint, position, public, state, created, activated, replaced, expires, purged, sighting)
+		VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (domain, fingerprint) DO UPDATE SET position = excluded.position,
+		state = excluded.state, created = excluded.created, activated = excluded.activated, replaced = excluded.replaced,
+		expires = excluded.expires, purged = excluded.purged, sighting = excluded.sighting`,
+		ring.Domain, key.Fingerprint, position, key.Public[:], string(key.State), database.Micros(key.Created),
+		database.Micros(key.Activated), database.Micros(key.Replaced), database.Micros(key.Expires), database.Flag(key.Purged), string(seen))
+}
+
+// Lock takes a domain's lock across processes. The context ends if it is lost.
+func (s *Store) Lock(ctx context.Context, domain string) (held context.Context, release func(), err error) {
+	lock, err := s.db.Lock(ctx, "domain "+domain)
+	if err != nil {
+		return nil, nil, err
+	}
+	return lock.Held, lock.Release, nil
+}
+
+// History returns a domain's audit trail, oldest first.
+func (s *Store) History(ctx context.Context, domain string) ([]Event, error) {
+	return database.All(ctx, s.db, func(rows *sql.Rows, e *Event) error {
+		return rows.Scan(database.Time(&e.At), &e.Domain, &e.Fingerprint, &e.Event, &e.Detail)
+	}, "SELECT at, domain, fingerprint, event, detail FROM key_events WHERE domain = ? ORDER BY id", domain)
+}
+
+// ErrNotActive means that a domain has no active key, or that a key no longer is.
+var ErrNotActive = errors.New("the key is not active")
+
+// SigningKey is a domain's active key at the time it was read.
+type SigningKey struct {
+	Private             ed25519.PrivateKey
+	domain, fingerprint string
+}
+
+// SigningKey unseals a domain's active key.
+func (s *Store) SigningKey(ctx context.Context, domain string) (key *SigningKey, err error) {
+	err = s.db.Snapshot(ctx, func(q database.Querier) error {
+		fingerprint, err := database.Value[string](ctx, q, "SELECT fingerprint FROM keys WHERE domain = ? AND state = 'active'", domain)
+		if err != nil || fingerprint == "" {
+			return cmp.Or(err, ErrNotActive)
+		}
+		seed, err := s.vault.Get(ctx, q, privateKeyName(domain, fingerprint))
+		if err == nil {
+			key = &SigningKey{ed25519.NewKeyFromSeed(seed), domain, fingerprint}
+		}
+		return err
+	})
+	return key, err
+}
+
+// Check fails with [ErrNotActive] once the key is replaced or revoked. The ledger
+// calls it inside each commit.
+func (k *SigningKey) Check(ctx context.Context, q database.Querier) error {
+	state, err := database.Value[State](ctx, q, "SELECT state FROM keys WHERE domain = ? AND fingerprint = ?", k.domain, k.fingerprint)
+	if err == nil && state != Active {
+		return ErrNotActive
+	}
+	return err
+}
