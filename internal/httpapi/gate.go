@@ -1,0 +1,76 @@
+package httpapi
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Gate lets a few requests work at once and a few more wait; the rest get 503.
+type Gate struct {
+	slots      chan struct{}
+	maxWaiting int64
+	timeout    time.Duration
+	waiting    atomic.Int64
+}
+
+// NewGate returns a gate whose requests are cancelled after timeout.
+func NewGate(working, waiting int, timeout time.Duration) *Gate {
+	return &Gate{slots: make(chan struct{}, working), maxWaiting: int64(waiting), timeout: timeout}
+}
+
+// Limit puts the gate in front of a handler that takes small bodies. A request
+// holds its slot only after its body has arrived and until its answer starts, so
+// a slow client never keeps others out.
+func (g *Gate) Limit(next Handler) Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		ctx, cancel := context.WithTimeout(r.Context(), g.timeout)
+		defer cancel()
+		r = r.WithContext(ctx)
+		if r.ContentLength != 0 {
+			body, err := Body(r, MaxBody)
+			if err != nil {
+				return err
+			}
+			r.Body = io.NopCloser(bytes.NewReader(body))
+		}
+		if !g.enter(ctx) {
+			return ErrOverloaded
+		}
+		leave := sync.OnceFunc(func() { <-g.slots })
+		defer leave()
+		err := next(&beforeAnswer{w, leave}, r)
+		if err != nil && ctx.Err() != nil {
+			return Unavailable("TIMEOUT", 5*time.Second, "the query took too long; narrow it, or retry later")
+		}
+		return err
+	}
+}
+
+func (g *Gate) enter(ctx context.Context) bool {
+	defer g.waiting.Add(-1)
+	if g.waiting.Add(1) > g.maxWaiting {
+		return false
+	}
+	select {
+	case g.slots <- struct{}{}:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// beforeAnswer runs a function when the response starts.
+type beforeAnswer struct {
+	http.ResponseWriter
+	run func()
+}
+
+func (b *beforeAnswer) WriteHeader(status int) {
+	b.run()
+	b.ResponseWriter.WriteHeader(status)
+}

@@ -1,0 +1,141 @@
+package httpapi
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+)
+
+// Header values that many responses share, so that none is allocated again.
+var (
+	jsonType  = []string{"application/json"}
+	noSniff   = []string{"nosniff"}
+	noStore   = []string{"no-store"}
+	anyOrigin = []string{"*"}
+)
+
+// Marshal encodes one of this program's own types, which cannot fail.
+func Marshal[T any](value T) []byte {
+	text, err := json.Marshal(value, json.Deterministic(true), jsontext.AllowInvalidUTF8(true))
+	if err != nil {
+		panic(err)
+	}
+	return text
+}
+
+// Send answers with JSON that no cache may keep.
+func Send(w http.ResponseWriter, status int, body []byte) {
+	w.Header()["Cache-Control"] = noStore
+	send(w, status, jsonType, append(body, '\n'))
+}
+
+func send(w http.ResponseWriter, status int, contentType []string, body []byte) {
+	header := w.Header()
+	header["Content-Type"], header["X-Content-Type-Options"] = contentType, noSniff
+	header["Content-Length"] = []string{strconv.Itoa(len(body))}
+	w.WriteHeader(status)
+	_, _ = w.Write(body) // the client is gone
+}
+
+// Cacheable is a response that caches may keep and revalidate.
+type Cacheable struct {
+	body                            []byte
+	contentType, etag, cacheControl []string
+}
+
+// NewCacheable prepares a response. With a maxAge of 0, caches must ask each time.
+func NewCacheable(contentType string, body []byte, maxAge time.Duration) *Cacheable {
+	sum := sha256.Sum256(body)
+	control := "public, max-age=" + strconv.Itoa(int(maxAge.Seconds()))
+	if maxAge == 0 {
+		control = "public, no-cache"
+	}
+	return &Cacheable{body, []string{contentType}, []string{`"` + base64.RawURLEncoding.EncodeToString(sum[:15]) + `"`}, []string{control}}
+}
+
+// Serve writes the response, or 304 if the client has it.
+func (c *Cacheable) Serve(w http.ResponseWriter, r *http.Request) error {
+	header := w.Header()
+	header["Etag"], header["Cache-Control"], header["Access-Control-Allow-Origin"] = c.etag, c.cacheControl, anyOrigin
+	for _, held := range r.Header["If-None-Match"] {
+		if held == "*" || strings.Contains(held, c.etag[0]) {
+			w.WriteHeader(http.StatusNotModified)
+			return nil
+		}
+	}
+	send(w, http.StatusOK, c.contentType, c.body)
+	return nil
+}
+
+// SendCacheable answers with JSON that caches may keep for maxAge.
+func SendCacheable(w http.ResponseWriter, r *http.Request, maxAge time.Duration, body []byte) error {
+	return NewCacheable(jsonType[0], append(body, '\n'), maxAge).Serve(w, r)
+}
+
+// Result is one item of a batch: a status with either a value or an error.
+type Result struct {
+	Status int
+	Value  interface{ AppendJSON([]byte) []byte }
+	Err    error
+}
+
+// Send answers a request for one item.
+func (r Result) Send(w http.ResponseWriter) error {
+	if r.Err == nil {
+		Send(w, r.Status, r.Value.AppendJSON(make([]byte, 0, 1024)))
+	}
+	return r.Err
+}
+
+// SendBatch answers 200 with each result in order, its value under name.
+func SendBatch(w http.ResponseWriter, name string, results []Result) {
+	out := append(make([]byte, 0, 64+704*len(results)), `{"results":[`...)
+	for i, result := range results {
+		if i > 0 {
+			out = append(out, ',')
+		}
+		member := name
+		if result.Err != nil {
+			shown := Public(result.Err)
+			member, result.Status, result.Value = "error", shown.Status, shown
+		}
+		out = strconv.AppendInt(append(out, `{"status":`...), int64(result.Status), 10)
+		out = append(append(append(out, `,"`...), member...), `":`...)
+		out = append(result.Value.AppendJSON(out), '}')
+	}
+	Send(w, http.StatusOK, append(out, "]}"...))
+}
+
+// CORS lets any web page read a route. The routes use no cookies.
+func CORS(next Handler) Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		w.Header()["Access-Control-Allow-Origin"] = anyOrigin
+		w.Header().Set("Access-Control-Expose-Headers", "ETag, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset")
+		return next(w, r)
+	}
+}
+
+// Preflight answers a browser's OPTIONS request.
+func Preflight(w http.ResponseWriter, _ *http.Request) error {
+	w.Header()["Access-Control-Allow-Origin"] = anyOrigin
+	w.Header().Set("Access-Control-Allow-Methods", "GET, POST")
+	w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type, If-None-Match")
+	w.Header().Set("Access-Control-Max-Age", "86400")
+	w.WriteHeader(http.StatusNoContent)
+	return nil
+}
+
+// OrNull returns nil for a zero value, which JSON then shows as null.
+func OrNull[T comparable](value T) *T {
+	var zero T
+	if value == zero {
+		return nil
+	}
+	return &value
+}

@@ -1,0 +1,96 @@
+package registry
+
+import (
+	"cmp"
+	"encoding/base64"
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"math"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/typed"
+)
+
+var queryParams = []string{"subject", "domain", "type", "after", "before", "order", "limit", "cursor"}
+
+// ParseQuery reads the parameters of a listing, as people type them.
+func ParseQuery(params url.Values) (Query, error) {
+	q := Query{after: math.MinInt64, before: math.MaxInt64, limit: defaultLimit}
+	err := cmp.Or(
+		param(params, "subject", &q.subject, typed.Hash),
+		param(params, "domain", &q.domain, typed.Domain),
+		param(params, "type", &q.claimType, typed.Type),
+		param(params, "after", &q.after, parseBound),
+		param(params, "before", &q.before, parseBound),
+		param(params, "order", &q.order, parseOrder),
+		param(params, "limit", &q.limit, parseLimit),
+		param(params, "cursor", &q.from, q.parseCursor),
+	)
+	if err == nil && q.subject+q.domain+q.claimType == "" {
+		err = httpapi.Invalid("", "give at least one of subject, domain and type; there is no unfiltered listing")
+	}
+	q.order = cmp.Or(q.order, NewestFirst)
+	return q, err
+}
+
+func param[T any](params url.Values, name string, target *T, parse func(string) (T, error)) (err error) {
+	if text := params.Get(name); text != "" {
+		*target, err = httpapi.Parse(name, text, parse)
+	}
+	return err
+}
+
+func parseBound(text string) (int64, error) {
+	t, err := typed.Bound(text)
+	return boundNanos(t), err
+}
+
+func parseOrder(text string) (Order, error) {
+	if order := Order(strings.ToLower(text)); slices.Contains(orders, order) {
+		return order, nil
+	}
+	return "", errors.New("must be timestamp:desc, timestamp:asc or ingested:asc")
+}
+
+func parseLimit(text string) (int, error) {
+	n, _ := strconv.ParseUint(text, 10, 31) // saturates when too large, else 0
+	if n == 0 {
+		return 0, errors.New("must be a whole number from 1; over 200 counts as 200")
+	}
+	return min(int(n), maxLimit), nil
+}
+
+// A cursor is a version, the order, a position and a checksum that catches one
+// that was cut or mistyped. It holds no server state, so it never expires.
+const (
+	cursorVersion = 1
+	cursorSize    = 2 + 8 + 8 + 4
+)
+
+func encodeCursor(order Order, at position) string {
+	raw := []byte{cursorVersion, byte(slices.Index(orders, order))}
+	raw = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(raw, uint64(at.timestamp)), uint64(at.seq))
+	return base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw)))
+}
+
+// parseCursor also sets the order, if the request gave none.
+func (q *Query) parseCursor(text string) (*position, error) {
+	malformed := errors.New("is not one that this registry gave; pass pagination.cursor unchanged")
+	raw, _ := base64.RawURLEncoding.DecodeString(text)
+	if len(raw) != cursorSize || int(raw[1]) >= len(orders) {
+		return nil, malformed
+	}
+	order, at := orders[raw[1]], position{int64(binary.BigEndian.Uint64(raw[2:])), int64(binary.BigEndian.Uint64(raw[10:]))}
+	if encodeCursor(order, at) != text {
+		return nil, malformed
+	}
+	if q.order = cmp.Or(q.order, order); q.order != order {
+		return nil, errors.New("belongs to order=" + string(order) + "; keep the order, or start without a cursor")
+	}
+	return &at, nil
+}

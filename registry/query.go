@@ -1,0 +1,178 @@
+package registry
+
+import (
+	"context"
+	"encoding/hex"
+	"math"
+	"strings"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/internal/database"
+)
+
+// Order is how a listing is sorted. Ties are broken by arrival.
+type Order string
+
+// The orders. Only ByArrival lets a reader follow a growing ledger.
+const (
+	NewestFirst Order = "timestamp:desc"
+	OldestFirst Order = "timestamp:asc"
+	ByArrival   Order = "ingested:asc"
+)
+
+var orders = []Order{NewestFirst, OldestFirst, ByArrival}
+
+// Limits of a listing.
+const (
+	defaultLimit = 50
+	maxLimit     = 200
+	// maxTotal stops the count, so that a page costs the same in any ledger.
+	maxTotal = 1000
+)
+
+// Query selects claims. [ParseQuery] makes one.
+type Query struct {
+	subject, domain, claimType string
+	// after and before are exclusive, in nanoseconds.
+	after, before int64
+	order         Order
+	limit         int
+	from          *position
+}
+
+// position is the last claim of the page before.
+type position struct{ timestamp, seq int64 }
+
+// Page is a part of a listing.
+type Page struct {
+	Records []Record
+	// Cursor continues the listing. In order of arrival it is set on the last page too.
+	Cursor  string
+	HasMore bool
+	Total   int
+	// TotalCapped means that there are more than Total.
+	TotalCapped bool
+}
+
+// Nanoseconds cover the years 1678 to 2262. Claims cannot be later; earlier ones
+// all count as the first instant.
+func claimNanos(t time.Time) int64 { return max(boundNanos(t), math.MinInt64+1) }
+
+func boundNanos(t time.Time) int64 { return int64(t.Sub(time.Unix(0, 0))) } // Sub saturates
+
+// Find returns one page.
+func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
+	selection, args := q.selection(l.db.IsPostgres(), q.limit+1)
+	page.Records, err = database.All(ctx, l.db, scanRecord, selectRecords+"WHERE seq IN ("+selection+") ORDER BY "+q.sortKey(), args...)
+	if err != nil {
+		return page, err
+	}
+	page.HasMore = len(page.Records) > q.limit
+	page.Records = page.Records[:min(len(page.Records), q.limit)]
+	if n := len(page.Records); page.HasMore || q.order == ByArrival && n > 0 {
+		page.Cursor = encodeCursor(q.order, position{page.Records[n-1].timestamp, page.Records[n-1].Seq})
+	}
+	if page.Total = len(page.Records); page.HasMore || q.from != nil {
+		page.Total, page.TotalCapped, err = l.count(ctx, q)
+	}
+	return page, err
+}
+
+func (l *Ledger) count(ctx context.Context, q Query) (total int, capped bool, err error) {
+	q.order, q.from = "", nil
+	selection, args := q.selection(l.db.IsPostgres(), maxTotal+1)
+	total, err = database.Value[int](ctx, l.db, "SELECT COUNT(*) FROM ("+selection+") AS matches", args...)
+	return min(total, maxTotal), total > maxTotal, err
+}
+
+// latestArrival is an order for internal use.
+const latestArrival Order = "ingested:desc"
+
+func (q Query) byArrival() bool { return q.order == ByArrival || q.order == latestArrival }
+
+func (q Query) sortKey() string {
+	switch q.order {
+	case NewestFirst:
+		return "ts DESC, seq DESC"
+	case ByArrival:
+		return "seq"
+	case latestArrival:
+		return "seq DESC"
+	}
+	return "ts, seq"
+}
+
+// bounds merges the time range and the cursor into one range of an index.
+func (q Query) bounds() (string, []any) {
+	if q.byArrival() {
+		var from position
+		if q.from != nil {
+			from = *q.from
+		}
+		// The plus signs keep both planners off the index by time.
+		return "seq > ? AND +ts > ? AND +ts < ?", []any{from.seq, q.after, q.before}
+	}
+	lower, upper := position{q.after, math.MaxInt64}, position{q.before, 0}
+	switch {
+	case q.from == nil:
+	case q.order == NewestFirst && q.from.timestamp < q.before:
+		upper = *q.from
+	case q.order == OldestFirst && q.from.timestamp > q.after:
+		lower = *q.from
+	}
+	return "(ts, seq) > (?, ?) AND (ts, seq) < (?, ?)", []any{lower.timestamp, lower.seq, upper.timestamp, upper.seq}
+}
+
+func (q Query) streams() (condition string, args []any) {
+	var tests []string
+	if q.domain != "" {
+		tests, args = append(tests, "domain = ?"), append(args, q.domain)
+	}
+	if q.claimType != "" {
+		tests, args = append(tests, "type = ?"), append(args, q.claimType)
+	}
+	return strings.Join(tests, " AND "), args
+}
+
+// selection returns SQL for the sequence numbers of the first matches: in order,
+// or in any order if q has none. Each form reads one index, so its cost does not
+// grow with the ledger.
+func (q Query) selection(postgres bool, limit int) (string, []any) {
+	bounds, args := q.bounds()
+	streams, streamArgs := q.streams()
+	tail := " LIMIT ?"
+	if q.order != "" {
+		tail = " ORDER BY " + q.sortKey() + tail
+	}
+	switch {
+	case q.subject != "":
+		subject, _ := hex.DecodeString(q.subject)
+		where := bounds + " AND subject_key = ? AND subject = ?"
+		args = append(args, shortKey(q.subject), subject)
+		if streams != "" {
+			where, args = where+" AND +stream IN (SELECT id FROM streams WHERE "+streams+")", append(args, streamArgs...)
+		}
+		if q.byArrival() { // sort the subject's claims, rather than walk the ledger
+			where, tail = strings.Replace(where, "seq", "+seq", 1), strings.Replace(tail, "seq", "+seq", 1)
+		}
+		return "SELECT seq FROM claims WHERE " + where + tail, append(args, limit)
+	case postgres:
+		// ANY and a sort on stream, where "=" would do, leave the planner one
+		// index that avoids a sort.
+		order := "stream, "
+		if strings.HasSuffix(q.sortKey(), "DESC") {
+			order = "stream DESC, "
+		}
+		return "SELECT seq FROM streams, LATERAL (SELECT seq, ts FROM claims WHERE stream = ANY (ARRAY[streams.id]) AND " + bounds +
+				" ORDER BY " + order + q.sortKey() + " LIMIT ?) AS firsts WHERE " + streams + tail,
+			append(append(append(args, limit), streamArgs...), limit)
+	default:
+		// SQLite leaves each stream as soon as its rows can no longer make the page.
+		index := "claims_by_time"
+		if q.byArrival() {
+			index = "claims_by_arrival"
+		}
+		return "SELECT seq FROM claims INDEXED BY " + index + " WHERE " + bounds + " AND stream IN (SELECT id FROM streams WHERE " + streams + ")" + tail,
+			append(append(args, streamArgs...), limit)
+	}
+}

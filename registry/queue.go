@@ -1,0 +1,141 @@
+package registry
+
+import (
+	"context"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+)
+
+// Condition must hold inside the transaction that stores a claim. Entries that
+// share one, by pointer, share its check.
+type Condition interface {
+	Check(ctx context.Context, q database.Querier) error
+}
+
+// Entry is a verified claim to be stored.
+type Entry struct {
+	Claim *claim.Claim
+	// Text is the claim as received.
+	Text []byte
+
+	// Caller and Key are set by the signer. A replay needs only Caller to hold.
+	Caller, Key Condition
+	Idempotency *Idempotency
+	// MustBeNew keeps the idempotency key free if the claim is known, since the
+	// signer will then try again with another timestamp.
+	MustBeNew bool
+}
+
+// Idempotency identifies a request across retries.
+type Idempotency struct{ Key, Request [32]byte }
+
+// Outcome is what became of an entry.
+type Outcome struct {
+	Record *Record
+	Fate   Fate
+	Err    error
+}
+
+// Fate says why an outcome has the record that it has.
+type Fate int
+
+// The fates of an entry.
+const (
+	Stored   Fate = iota + 1
+	Known         // the same claim was there already
+	Replayed      // the idempotency key had a claim already
+)
+
+// Result returns the outcome as an API answer.
+func (o Outcome) Result() httpapi.Result {
+	if o.Fate == Stored {
+		return httpapi.Result{Status: http.StatusCreated, Value: o.Record}
+	}
+	return httpapi.Result{Status: http.StatusOK, Value: o.Record, Err: o.Err}
+}
+
+const (
+	maxGroup = 2048
+	// Claims from outside may fill only half of the queue, so they cannot shut out signing.
+	maxQueued     = 16384
+	commitTimeout = 40 * time.Second
+)
+
+// submission is one caller's entries, waiting for a commit.
+type submission struct {
+	entries  []Entry
+	outcomes []Outcome
+	done     chan error
+}
+
+type queue struct {
+	mu       sync.Mutex
+	waiting  []*submission
+	entries  int
+	draining bool
+}
+
+// Append stores entries and returns once they are durable. Whatever arrives
+// during one commit shares the next; there is no timer, so a lone entry never waits.
+// After an error the entries may still have been stored.
+func (l *Ledger) Append(ctx context.Context, entries []Entry) ([]Outcome, error) {
+	if len(entries) == 0 {
+		return nil, nil
+	}
+	limit := maxQueued
+	if entries[0].Key == nil {
+		limit /= 2
+	}
+	mine := &submission{entries, make([]Outcome, len(entries)), make(chan error, 1)}
+	q := &l.queue
+	q.mu.Lock()
+	if q.entries+len(entries) > limit {
+		q.mu.Unlock()
+		return nil, httpapi.ErrOverloaded
+	}
+	q.waiting, q.entries = append(q.waiting, mine), q.entries+len(entries)
+	if !q.draining {
+		q.draining = true
+		go l.drain(context.WithoutCancel(ctx))
+	}
+	q.mu.Unlock()
+	select {
+	case err := <-mine.done:
+		return mine.outcomes, err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (l *Ledger) drain(ctx context.Context) {
+	for group := l.queue.take(); group != nil; group = l.queue.take() {
+		bounded, cancel := context.WithTimeout(ctx, commitTimeout)
+		err := l.commit(bounded, group)
+		cancel()
+		for _, waiter := range group {
+			waiter.done <- err
+		}
+	}
+}
+
+// take returns the next group, or nil, which ends the draining.
+func (q *queue) take() []*submission {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	n, entries := 0, 0
+	for ; n < len(q.waiting) && entries < maxGroup; n++ {
+		entries += len(q.waiting[n].entries)
+	}
+	if n == 0 {
+		q.waiting, q.draining = nil, false
+		return nil
+	}
+	group := q.waiting[:n:n]
+	q.waiting, q.entries = q.waiting[n:], q.entries-entries
+	return group
+}

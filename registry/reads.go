@@ -1,0 +1,102 @@
+package registry
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+)
+
+const (
+	maxIDs = 100
+
+	// A record changes only by erasure, which must take effect within five minutes.
+	recordMaxAge = 4 * time.Minute
+	// Listings and standing change all the time, so caches revalidate them.
+	revalidate = 0
+)
+
+func (s *Service) getClaim(w http.ResponseWriter, r *http.Request) error {
+	record, err := s.Ledger.Get(r.Context(), r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	return httpapi.SendCacheable(w, r, recordMaxAge, record.AppendJSON(nil))
+}
+
+// requestedRecords reads {claimIds: [...]} and looks each one up.
+func (s *Service) requestedRecords(r *http.Request) ([]*Record, error) {
+	items, err := httpapi.Batch(r, "claimIds", maxIDs, httpapi.MaxBody)
+	if err != nil {
+		return nil, err
+	}
+	ids := make([]string, len(items))
+	for i, item := range items {
+		if ids[i], err = httpapi.String("each of claimIds", item); err != nil {
+			return nil, err
+		}
+	}
+	return s.Ledger.lookUp(r.Context(), ids...)
+}
+
+func (s *Service) getClaims(w http.ResponseWriter, r *http.Request) error {
+	records, err := s.requestedRecords(r)
+	if err != nil {
+		return err
+	}
+	results := make([]httpapi.Result, len(records))
+	for i, record := range records {
+		results[i] = httpapi.Result{Status: http.StatusOK, Value: record, Err: servable(record)}
+	}
+	httpapi.SendBatch(w, "record", results)
+	return nil
+}
+
+// requestedQuery reads a query whose subject may be in the path.
+func requestedQuery(r *http.Request, names ...string) (Query, error) {
+	params, err := httpapi.Params(r, names...)
+	if err != nil {
+		return Query{}, err
+	}
+	if subject := r.PathValue("hash"); subject != "" {
+		if params.Has("subject") {
+			return Query{}, httpapi.Invalid("subject", "the subject is in the path already; remove the parameter")
+		}
+		params.Set("subject", subject)
+	}
+	return ParseQuery(params)
+}
+
+func (s *Service) listClaims(w http.ResponseWriter, r *http.Request) error {
+	query, err := requestedQuery(r, queryParams...)
+	if err != nil {
+		return err
+	}
+	page, err := s.Ledger.Find(r.Context(), query)
+	if err != nil {
+		return err
+	}
+	out := append(make([]byte, 0, 256+704*len(page.Records)), `{"data":[`...)
+	for i := range page.Records {
+		if i > 0 {
+			out = append(out, ',')
+		}
+		out = page.Records[i].AppendJSON(out)
+	}
+	pagination := httpapi.Marshal(struct {
+		Cursor      *string `json:"cursor"`
+		HasMore     bool    `json:"hasMore"`
+		Total       int     `json:"total"`
+		TotalCapped bool    `json:"totalCapped"`
+	}{httpapi.OrNull(page.Cursor), page.HasMore, page.Total, page.TotalCapped})
+	return httpapi.SendCacheable(w, r, revalidate, append(append(append(out, `],"pagination":`...), pagination...), '}'))
+}
+
+// SendOutcomes answers a batch of writes.
+func SendOutcomes(w http.ResponseWriter, outcomes []Outcome) {
+	results := make([]httpapi.Result, len(outcomes))
+	for i, outcome := range outcomes {
+		results[i] = outcome.Result()
+	}
+	httpapi.SendBatch(w, "record", results)
+}

@@ -1,0 +1,194 @@
+// Package registry stores claims, answers queries about them, and proves what it
+// holds. It is also the signer's ledger: every claim has a gapless sequence
+// number, which forwarding, mirrors and the Merkle log follow.
+package registry
+
+import (
+	"context"
+	"crypto/sha256"
+	"database/sql"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+)
+
+// Ledger is the stored claims. It is safe for concurrent use.
+type Ledger struct {
+	db  *database.DB
+	now func() time.Time
+
+	readers *httpapi.Gate
+	queue   queue
+	// Only the goroutine that drains the queue uses these.
+	streams  map[streamName]int64
+	frontier frontier
+}
+
+// NewLedger returns the ledger in db.
+func NewLedger(db *database.DB, now func() time.Time) *Ledger {
+	return &Ledger{db: db, now: now, readers: httpapi.NewGate(maxReaders, maxWaiting, queryTimeout), streams: map[streamName]int64{}}
+}
+
+// Record is a stored claim.
+type Record struct {
+	Seq        int64
+	SigHash    [sha256.Size]byte
+	IngestedAt time.Time
+	Domain     string
+	// Claim is the claim as it was received, or nil once it is erased.
+	Claim []byte
+
+	contentHash [sha256.Size]byte
+	timestamp   int64
+}
+
+const (
+	idPrefix = "claim_"
+	idSize   = 16
+
+	// ingestedLayout is part of each log leaf, so it can never change.
+	ingestedLayout = "2006-01-02T15:04:05.000000Z"
+)
+
+// claimID is the start of a sigHash: as opaque as a random ID, and one index
+// serves both lookup and deduplication.
+type claimID [idSize]byte
+
+func (r *Record) id() claimID { return claimID(r.SigHash[:idSize]) }
+
+// ID returns the claim ID.
+func (r *Record) ID() string { return idPrefix + hex.EncodeToString(r.SigHash[:idSize]) }
+
+// AppendJSON appends the record as the API shows it. It is written by hand
+// because an encoder would reformat the claim.
+func (r *Record) AppendJSON(out []byte) []byte {
+	out = hex.AppendEncode(append(out, `{"claimId":"`+idPrefix...), r.SigHash[:idSize])
+	out = r.IngestedAt.AppendFormat(append(out, `","ingestedAt":"`...), ingestedLayout)
+	out = hex.AppendEncode(append(out, `","sigHash":"`...), r.SigHash[:])
+	out = append(append(out, `","domain":"`...), r.Domain...)
+	out = append(append(out, `","claim":`...), r.Claim...)
+	return append(out, '}')
+}
+
+const selectRecords = `SELECT seq, sig_hash, content_hash, ingested, ts, body,
+	COALESCE((SELECT domain FROM streams WHERE id = stream), '') FROM claims `
+
+func scanRecord(rows *sql.Rows, r *Record) error {
+	return rows.Scan(&r.Seq, hashColumn{&r.SigHash}, hashColumn{&r.contentHash}, database.Time(&r.IngestedAt), &r.timestamp, &r.Claim, &r.Domain)
+}
+
+type hashColumn struct{ hash *[sha256.Size]byte }
+
+func (h hashColumn) Scan(value any) error {
+	raw, _ := value.([]byte)
+	if len(raw) != sha256.Size {
+		return errors.New("a stored hash is damaged")
+	}
+	copy(h.hash[:], raw)
+	return nil
+}
+
+// shortKey returns the first 64 bits of a hex hash, as narrow columns hold it.
+func shortKey(hash string) int64 {
+	var raw [8]byte
+	_, _ = hex.Decode(raw[:], []byte(hash[:16])) // callers pass checked hashes
+	return int64(binary.BigEndian.Uint64(raw[:]))
+}
+
+var (
+	errNoClaim = httpapi.NotFound("no claim has this ID")
+	errErased  = httpapi.Errorf(http.StatusGone, "ERASED", "this claim was erased, and is neither served nor taken again")
+)
+
+func parseID(text string) (id claimID, ok bool) {
+	digits, found := strings.CutPrefix(strings.ToLower(strings.TrimSpace(text)), idPrefix)
+	if !found || len(digits) != 2*idSize {
+		return id, false
+	}
+	_, err := hex.Decode(id[:], []byte(digits))
+	return id, err == nil
+}
+
+func recordsByID(ctx context.Context, q database.Querier, ids [][]byte) (map[claimID]*Record, error) {
+	found := make(map[claimID]*Record, len(ids))
+	err := database.EachIn(ctx, q, func(rows *sql.Rows) error {
+		record := new(Record)
+		err := scanRecord(rows, record)
+		found[record.id()] = record
+		return err
+	}, selectRecords+"WHERE id IN", ids)
+	return found, err
+}
+
+// lookUp returns a record or nil for each ID. Erased claims are included.
+func (l *Ledger) lookUp(ctx context.Context, texts ...string) ([]*Record, error) {
+	var ids [][]byte
+	for _, text := range texts {
+		if id, ok := parseID(text); ok {
+			ids = append(ids, id[:])
+		}
+	}
+	found, err := recordsByID(ctx, l.db, ids)
+	records := make([]*Record, len(texts))
+	for i, text := range texts {
+		if id, ok := parseID(text); ok {
+			records[i] = found[id]
+		}
+	}
+	return records, err
+}
+
+// servable says why a looked-up record cannot be shown, if it cannot.
+func servable(record *Record) error {
+	switch {
+	case record == nil:
+		return errNoClaim
+	case record.Claim == nil:
+		return errErased
+	}
+	return nil
+}
+
+// Get returns a claim by its ID.
+func (l *Ledger) Get(ctx context.Context, id string) (*Record, error) {
+	records, err := l.lookUp(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	return records[0], servable(records[0])
+}
+
+// Size returns the last sequence number.
+func (l *Ledger) Size(ctx context.Context) (int64, error) { return size(ctx, l.db) }
+
+func size(ctx context.Context, q database.Querier) (int64, error) {
+	return database.Value[int64](ctx, q, "SELECT COALESCE(MAX(seq), 0) FROM claims")
+}
+
+// After returns up to limit records that follow seq, erased ones included.
+func (l *Ledger) After(ctx context.Context, seq int64, limit int) ([]Record, error) {
+	return database.All(ctx, l.db, scanRecord, selectRecords+"WHERE seq > ? ORDER BY seq LIMIT ?", seq, limit)
+}
+
+// HasClaims reports whether any claim of a domain was ever stored.
+func HasClaims(ctx context.Context, q database.Querier, domain string) (bool, error) {
+	return database.Value[bool](ctx, q, "SELECT 1 FROM streams WHERE domain = ? LIMIT 1", domain)
+}
+
+// SignedAfter counts a key's claims that are dated after a time, and gives the latest date.
+func (l *Ledger) SignedAfter(ctx context.Context, domain, fingerprint string, after time.Time) (count int64, latest time.Time, err error) {
+	var nanos int64
+	_, err = database.Row(ctx, l.db, `SELECT COUNT(*), COALESCE(MAX(ts), 0) FROM claims
+		WHERE stream IN (SELECT id FROM streams WHERE domain = ?) AND ts > ? AND signer_key = ?`,
+		domain, boundNanos(after), shortKey(fingerprint))(&count, &nanos)
+	if count > 0 {
+		latest = time.Unix(0, nanos).UTC()
+	}
+	return count, latest, err
+}

@@ -1,0 +1,113 @@
+package signer
+
+import (
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/token"
+	"github.com/mir-keyd/mir-keyd/registry"
+)
+
+var (
+	errUnauthorized = httpapi.Errorf(http.StatusUnauthorized, "UNAUTHORIZED",
+		`the token is missing, unknown, revoked or expired; send "Authorization: Bearer TOKEN" with one from "mir-keyd token create"`)
+	errPartner = forbidden("", "a partner token only raises the registry's rate limit; use one made without --partner")
+)
+
+// Signing may trust an older reading of its token, since the commit checks again.
+const signingTokenAge = time.Second
+
+// Routes returns the signing API. It puts status behind the same tokens.
+func (s *Signer) Routes(status func(http.ResponseWriter, *http.Request, *token.Token) error) []httpapi.Route {
+	return []httpapi.Route{
+		{Pattern: "POST /v1/sign", Handler: s.authorized(signingTokenAge, s.signOne)},
+		{Pattern: "POST /v1/sign/batch", Handler: s.authorized(0, s.signBatch)},
+		{Pattern: "POST /v1/subject", Handler: s.authorized(0, s.subject)},
+		{Pattern: "GET /v1/status", Handler: s.authorized(0, status)},
+		{Pattern: "GET /v1/token", Handler: s.describeToken},
+	}
+}
+
+func (s *Signer) caller(r *http.Request, maxAge time.Duration) (*token.Token, error) {
+	caller, err := s.Tokens.Find(r.Context(), token.Bearer(r.Header.Get("Authorization")), maxAge)
+	if errors.Is(err, token.ErrInvalid) {
+		return nil, errUnauthorized
+	}
+	return caller, err
+}
+
+func (s *Signer) authorized(maxAge time.Duration, next func(http.ResponseWriter, *http.Request, *token.Token) error) httpapi.Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		caller, err := s.caller(r, maxAge)
+		if err != nil {
+			return err
+		}
+		if caller.Partner {
+			return errPartner
+		}
+		return next(w, r, caller)
+	}
+}
+
+func (s *Signer) describeToken(w http.ResponseWriter, r *http.Request) error {
+	caller, err := s.caller(r, 0)
+	if err == nil {
+		httpapi.Send(w, http.StatusOK, httpapi.Marshal(caller))
+	}
+	return err
+}
+
+func readRequest(r *http.Request, parse func([]byte) (Request, error)) (Request, error) {
+	body, err := httpapi.Body(r, httpapi.MaxBody)
+	if err != nil {
+		return Request{}, err
+	}
+	return parse(body)
+}
+
+func (s *Signer) signOne(w http.ResponseWriter, r *http.Request, caller *token.Token) error {
+	request, err := readRequest(r, ParseRequest)
+	if err != nil {
+		return err
+	}
+	if header := r.Header.Get("Idempotency-Key"); header != "" {
+		if request.IdempotencyKey != "" && request.IdempotencyKey != header {
+			return httpapi.Invalid("idempotencyKey", "idempotencyKey differs from the Idempotency-Key header; send one of them")
+		}
+		request.IdempotencyKey = header
+	}
+	outcomes, err := s.Sign(r.Context(), caller, []Request{request})
+	if err != nil {
+		return err
+	}
+	return outcomes[0].Result().Send(w)
+}
+
+func (s *Signer) signBatch(w http.ResponseWriter, r *http.Request, caller *token.Token) error {
+	if r.Header.Get("Idempotency-Key") != "" { // ignoring it would let a retry sign everything twice
+		return httpapi.Invalid("idempotencyKey", "a batch takes no Idempotency-Key header; give each request its own idempotencyKey")
+	}
+	items, err := httpapi.Batch(r, "requests", httpapi.MaxBatch, httpapi.MaxBatchBody)
+	if err != nil {
+		return err
+	}
+	outcomes, err := s.SignJSON(r.Context(), caller, items, Request{})
+	if err == nil {
+		registry.SendOutcomes(w, outcomes)
+	}
+	return err
+}
+
+func (s *Signer) subject(w http.ResponseWriter, r *http.Request, caller *token.Token) error {
+	request, err := readRequest(r, parseSubjectRequest)
+	if err != nil {
+		return err
+	}
+	subject, err := s.Subject(r.Context(), caller, request)
+	if err == nil {
+		httpapi.Send(w, http.StatusOK, []byte(`{"subject":"`+subject+`"}`))
+	}
+	return err
+}

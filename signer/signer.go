@@ -1,0 +1,189 @@
+// Package signer turns events into stored claims, and forwards the ledger to
+// other registries.
+package signer
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/claimtype"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/token"
+	"github.com/mir-keyd/mir-keyd/keystore"
+	"github.com/mir-keyd/mir-keyd/registry"
+)
+
+// Signer signs for the configured domains. It is safe for concurrent use.
+type Signer struct {
+	Config            *config.Config
+	Types             claimtype.Catalog
+	Keys              *keystore.Store
+	Tokens            *token.Store
+	Ledger            *registry.Ledger
+	IdempotencySecret []byte
+	Now               func() time.Time
+
+	// A cached key may be stale; the ledger checks it in each commit.
+	signingKeys    perDomain[*keystore.SigningKey]
+	subjectSecrets perDomain[[]byte]
+	lastTimestamp  atomic.Int64
+}
+
+// maxTries bounds signing again after a rotation or a clash of timestamps.
+const maxTries = 8
+
+// Sign checks, signs and stores each request, and returns once all are durable.
+// A nil caller may do anything. After an error, claims may still have been stored.
+func (s *Signer) Sign(ctx context.Context, caller *token.Token, requests []Request) ([]registry.Outcome, error) {
+	outcomes, events := make([]registry.Outcome, len(requests)), make([]event, len(requests))
+	var pending []int
+	for i, request := range requests {
+		if events[i], outcomes[i].Err = s.check(ctx, caller, request); outcomes[i].Err == nil {
+			pending = append(pending, i)
+		}
+	}
+	for try := 0; len(pending) > 0; try++ {
+		var err error
+		if pending, err = s.store(ctx, caller, events, pending, outcomes); err == nil && try == maxTries {
+			err = httpapi.ErrOverloaded
+		}
+		if err != nil && try == 0 {
+			return nil, err
+		}
+		if err != nil { // some claims are stored, and the caller must learn which
+			for _, i := range pending {
+				outcomes[i] = registry.Outcome{Err: err}
+			}
+			break
+		}
+	}
+	return outcomes, nil
+}
+
+// store signs and stores the pending events, and returns those that need another try.
+func (s *Signer) store(ctx context.Context, caller *token.Token, events []event, pending []int, outcomes []registry.Outcome) ([]int, error) {
+	entries, signed := make([]registry.Entry, 0, len(pending)), pending[:0]
+	for _, i := range pending {
+		entry, err := s.entry(ctx, caller, events[i])
+		if outcomes[i] = (registry.Outcome{Err: err}); err == nil {
+			entries, signed = append(entries, entry), append(signed, i)
+		}
+	}
+	stored, err := s.Ledger.Append(ctx, entries)
+	if err != nil {
+		return signed, err
+	}
+	var again []int
+	for n, i := range signed {
+		switch outcomes[i] = stored[n]; {
+		case errors.Is(stored[n].Err, keystore.ErrNotActive):
+			s.signingKeys.values.CompareAndDelete(events[i].Domain, entries[n].Key)
+			again = append(again, i)
+		case stored[n].Fate == registry.Known && entries[n].MustBeNew:
+			again = append(again, i) // another process chose the same instant
+		case errors.Is(stored[n].Err, token.ErrInvalid):
+			outcomes[i].Err = errUnauthorized
+		}
+	}
+	return again, nil
+}
+
+func (s *Signer) entry(ctx context.Context, caller *token.Token, e event) (registry.Entry, error) {
+	key, err := s.signingKeys.get(ctx, e.Domain, s.Keys.SigningKey)
+	if errors.Is(err, keystore.ErrNotActive) {
+		err = s.explainNoKey(ctx, s.Config.Domain(e.Domain))
+	}
+	if err != nil {
+		return registry.Entry{}, err
+	}
+	if !e.timeGiven {
+		e.Time = s.uniqueTime()
+	}
+	signed, err := claim.Sign(e.Event, key.Private)
+	if err != nil {
+		return registry.Entry{}, httpapi.Invalid("", "%v", err)
+	}
+	entry := registry.Entry{Claim: signed, Text: signed.JSON(), Key: key, Idempotency: e.idempotency, MustBeNew: !e.timeGiven}
+	if caller != nil {
+		entry.Caller = caller
+	}
+	return entry, nil
+}
+
+// uniqueTime never repeats a microsecond. Ed25519 is deterministic, so equal
+// events with equal timestamps would be one claim.
+func (s *Signer) uniqueTime() time.Time {
+	for {
+		last, next := s.lastTimestamp.Load(), s.Now().UnixMicro()
+		// After the clock is set back by more than a moment, follow it.
+		if next <= last && last-next < time.Second.Microseconds() {
+			next = last + 1
+		}
+		if s.lastTimestamp.CompareAndSwap(last, next) {
+			return time.UnixMicro(next)
+		}
+	}
+}
+
+// explainNoKey says what to publish where.
+func (s *Signer) explainNoKey(ctx context.Context, d *config.Domain) error {
+	ring, err := s.Keys.Load(ctx, d.Name)
+	if err != nil {
+		return err
+	}
+	key := cmp.Or(ring.Active(), ring.Standby())
+	todo := fmt.Sprintf("%s must list key %s", cmp.Or(d.CheckURL, keyfetch.URL(d.Name)), key.Fingerprint)
+	if d.WellKnown == config.Off {
+		todo = fmt.Sprintf("every name server of %s.%s must serve the TXT value %s (key %s)", claim.TXTLabel, d.Name, key.Public.TXT(), key.ShortID())
+	}
+	return httpapi.Unavailable("KEY_NOT_PUBLISHED", 5*time.Second,
+		`%s cannot sign until its key has been seen from outside: %s; "mir-keyd status" shows what is seen now`, d.Name, todo)
+}
+
+// perDomain caches one value for each configured domain.
+type perDomain[V any] struct{ values sync.Map }
+
+func (c *perDomain[V]) get(ctx context.Context, domain string, load func(context.Context, string) (V, error)) (V, error) {
+	if known, ok := c.values.Load(domain); ok {
+		return known.(V), nil
+	}
+	value, err := load(ctx, domain)
+	if err == nil {
+		c.values.Store(domain, value)
+	}
+	return value, err
+}
+
+// SignJSON is [Signer.Sign] for requests as JSON. One that leaves out its domain
+// or type takes it from defaults.
+func (s *Signer) SignJSON(ctx context.Context, caller *token.Token, texts []jsontext.Value, defaults Request) ([]registry.Outcome, error) {
+	outcomes := make([]registry.Outcome, len(texts))
+	var requests []Request
+	for i, text := range texts {
+		request, err := ParseRequest(text)
+		if outcomes[i].Err = err; err == nil {
+			request.Domain, request.Type = cmp.Or(request.Domain, defaults.Domain), cmp.Or(request.Type, defaults.Type)
+			requests = append(requests, request)
+		}
+	}
+	signed, err := s.Sign(ctx, caller, requests)
+	if err != nil {
+		return nil, err
+	}
+	for i := range outcomes {
+		if outcomes[i].Err == nil {
+			outcomes[i], signed = signed[0], signed[1:]
+		}
+	}
+	return outcomes, nil
+}
