@@ -37,7 +37,7 @@ func Ask(ctx context.Context, server, name string, qtype uint16, recurse bool) (
 		if op, ok := errors.AsType[*net.OpError](err); ok {
 			err = op.Err // drop the source port, which makes equal faults look different
 		}
-		return nil, fmt.Errorf("%s does not answer: %w", server, err)
+		return nil, fmt.Errorf("%s %w: %w", server, errNoAnswer, err)
 	}
 	if reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError {
 		return nil, fmt.Errorf("%s answers %s for %s", server, dns.RcodeToString[reply.Rcode], strings.TrimSuffix(name, "."))
@@ -175,17 +175,20 @@ func (r Resolver) Addresses(ctx context.Context, host string) ([]netip.Addr, err
 	}
 	v4, err4 := r.Lookup(ctx, host, dns.TypeA)
 	v6, err6 := r.Lookup(ctx, host, dns.TypeAAAA)
-	var addrs []netip.Addr
-	for _, rr := range append(v4.Records, v6.Records...) {
-		if addr, err := netip.ParseAddr(dns.Field(rr, 1)); err == nil {
-			addrs = append(addrs, addr)
-		}
-	}
-	if len(addrs) > 0 {
+	if addrs := addresses(v4, v6); len(addrs) > 0 {
 		return addrs, nil
 	}
 	if err := cmp.Or(err4, err6); err != nil {
 		return nil, err
 	}
 	return nil, &net.DNSError{Err: "no such host", Name: host, IsNotFound: true}
+}
+
+func addresses(v4, v6 Answer) (addrs []netip.Addr) {
+	for _, rr := range slices.Concat(v4.Records, v6.Records) {
+		if addr, err := netip.ParseAddr(dns.Field(rr, 1)); err == nil {
+			addrs = append(addrs, addr)
+		}
+	}
+	return addrs
 }

@@ -1,0 +1,208 @@
+// Package route53 changes TXT values through Amazon Route 53.
+package route53
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials"
+	sdk "github.com/aws/aws-sdk-go-v2/service/route53"
+	"github.com/aws/aws-sdk-go-v2/service/route53/types"
+	"github.com/aws/smithy-go"
+	"github.com/libdns/libdns"
+	"github.com/miekg/dns"
+
+	"github.com/mir-keyd/mir-keyd/dnsprovider/internal/txt"
+)
+
+// Options are the access to one account.
+type Options struct {
+	// CredentialsFile is in the format of ~/.aws/credentials. Without one, the
+	// SDK's usual sources apply, down to the instance's role.
+	CredentialsFile string
+	// ZoneID spares the lookup by name.
+	ZoneID string
+	// Endpoint replaces Amazon's API address.
+	Endpoint string
+}
+
+// Provider is a Route 53 account.
+type Provider struct {
+	api    *sdk.Client
+	zoneID string
+}
+
+// New returns a provider. It makes no request.
+func New(ctx context.Context, options Options) (*Provider, error) {
+	settings := []func(*config.LoadOptions) error{
+		config.WithDefaultRegion("us-east-1"),
+		config.WithHTTPClient(awshttp.NewBuildableClient().WithTimeout(20 * time.Second)),
+	}
+	if options.CredentialsFile != "" {
+		profile, err := config.LoadSharedConfigProfile(ctx, "default", func(o *config.LoadSharedConfigOptions) {
+			o.CredentialsFiles, o.ConfigFiles = []string{options.CredentialsFile}, []string{}
+		})
+		if err != nil || !profile.Credentials.HasKeys() { // not wrapped: a parse error may quote the secret
+			return nil, fmt.Errorf("route53: %s must be readable, and hold aws_access_key_id and aws_secret_access_key under [default]", options.CredentialsFile)
+		}
+		settings = append(settings, config.WithCredentialsProvider(credentials.StaticCredentialsProvider{Value: profile.Credentials}))
+	}
+	loaded, err := config.LoadDefaultConfig(ctx, settings...)
+	if err != nil {
+		return nil, explain(err)
+	}
+	if options.Endpoint != "" {
+		loaded.BaseEndpoint = &options.Endpoint
+	}
+	return &Provider{sdk.NewFromConfig(loaded), options.ZoneID}, nil
+}
+
+func explain(err error) error {
+	if err == nil {
+		return nil
+	}
+	if refusal, ok := errors.AsType[smithy.APIError](err); ok { // without the request ID, so that equal faults read alike
+		return fmt.Errorf("route53: %s: %s", refusal.ErrorCode(), refusal.ErrorMessage())
+	}
+	return fmt.Errorf("route53: %w", err)
+}
+
+// zone passes over private zones, which may share the public one's name.
+func (p *Provider) zone(ctx context.Context, name string) (string, error) {
+	if p.zoneID != "" {
+		return p.zoneID, nil
+	}
+	name = dns.CanonicalName(name)
+	var public []string
+	for request := (&sdk.ListHostedZonesByNameInput{DNSName: &name}); ; {
+		page, err := p.api.ListHostedZonesByName(ctx, request)
+		if err != nil {
+			return "", err
+		}
+		for _, zone := range page.HostedZones {
+			if strings.EqualFold(aws.ToString(zone.Name), name) && (zone.Config == nil || !zone.Config.PrivateZone) {
+				public = append(public, aws.ToString(zone.Id))
+			}
+		}
+		if !page.IsTruncated || !strings.EqualFold(aws.ToString(page.NextDNSName), name) {
+			break
+		}
+		request.HostedZoneId = page.NextHostedZoneId
+	}
+	if len(public) != 1 {
+		return "", fmt.Errorf("the account has %d public zones named %s; set zone_id", len(public), name)
+	}
+	return public[0], nil
+}
+
+// read returns the TXT set at owner, which is empty if there is none. A listing
+// starts at or after the name asked for, so the answer may be a neighbour.
+func (p *Provider) read(ctx context.Context, zoneID, owner string) (types.ResourceRecordSet, error) {
+	none := types.ResourceRecordSet{Name: &owner, Type: types.RRTypeTxt}
+	page, err := p.api.ListResourceRecordSets(ctx, &sdk.ListResourceRecordSetsInput{
+		HostedZoneId: &zoneID, StartRecordName: &owner, StartRecordType: types.RRTypeTxt, MaxItems: aws.Int32(1),
+	})
+	if err != nil || len(page.ResourceRecordSets) == 0 {
+		return none, err
+	}
+	set := page.ResourceRecordSets[0]
+	if !strings.EqualFold(aws.ToString(set.Name), owner) || set.Type != types.RRTypeTxt {
+		return none, nil
+	}
+	if set.SetIdentifier != nil || set.AliasTarget != nil {
+		return none, fmt.Errorf("%s has a routing policy or is an alias; make it a simple record", owner)
+	}
+	return set, nil
+}
+
+// GetTXT returns the values at one name.
+func (p *Provider) GetTXT(ctx context.Context, zone, name string) (values []libdns.TXT, err error) {
+	zoneID, err := p.zone(ctx, zone)
+	if err != nil {
+		return nil, explain(err)
+	}
+	set, err := p.read(ctx, zoneID, txt.Owner(name, zone))
+	for _, record := range set.ResourceRecords {
+		values = append(values, libdns.TXT{Name: name, TTL: time.Duration(aws.ToInt64(set.TTL)) * time.Second, Text: text(record)})
+	}
+	return values, explain(err)
+}
+
+func text(record types.ResourceRecord) string { return txt.Unquote(aws.ToString(record.Value)) }
+
+// AppendRecords implements [libdns.RecordAppender].
+func (p *Provider) AppendRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
+	return p.change(ctx, zone, records, func(set *types.ResourceRecordSet, value libdns.RR) {
+		set.TTL = aws.Int64(int64(value.TTL.Seconds()))
+		if !slices.ContainsFunc(set.ResourceRecords, func(r types.ResourceRecord) bool { return text(r) == value.Data }) {
+			set.ResourceRecords = append(set.ResourceRecords, types.ResourceRecord{Value: aws.String(txt.Quote(value.Data))})
+		}
+	})
+}
+
+// DeleteRecords implements [libdns.RecordDeleter].
+func (p *Provider) DeleteRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
+	return p.change(ctx, zone, records, func(set *types.ResourceRecordSet, value libdns.RR) {
+		set.ResourceRecords = slices.DeleteFunc(set.ResourceRecords, func(r types.ResourceRecord) bool { return text(r) == value.Data })
+	})
+}
+
+func (p *Provider) change(ctx context.Context, zone string, records []libdns.Record, edit func(*types.ResourceRecordSet, libdns.RR)) ([]libdns.Record, error) {
+	values, err := txt.Records(records)
+	if err != nil {
+		return nil, err
+	}
+	zoneID, err := p.zone(ctx, zone)
+	if err != nil {
+		return nil, explain(err)
+	}
+	byOwner := map[string][]libdns.RR{}
+	for _, value := range values {
+		byOwner[txt.Owner(value.Name, zone)] = append(byOwner[txt.Owner(value.Name, zone)], value)
+	}
+	for owner, values := range byOwner {
+		for range 3 { // a swap fails if the set changed after it was read
+			err = p.swap(ctx, zoneID, owner, values, edit)
+			if _, raced := errors.AsType[*types.InvalidChangeBatch](err); !raced {
+				break
+			}
+		}
+		if err != nil {
+			return nil, explain(err)
+		}
+	}
+	return records, nil
+}
+
+// swap deletes the set as it was read and creates the new one, in one batch. An
+// UPSERT would erase a value that someone added in between.
+func (p *Provider) swap(ctx context.Context, zoneID, owner string, values []libdns.RR, edit func(*types.ResourceRecordSet, libdns.RR)) error {
+	before, err := p.read(ctx, zoneID, owner)
+	if err != nil {
+		return err
+	}
+	after := before
+	after.ResourceRecords = slices.Clone(before.ResourceRecords)
+	for _, value := range values {
+		edit(&after, value)
+	}
+	if len(after.ResourceRecords) == len(before.ResourceRecords) && aws.ToInt64(after.TTL) == aws.ToInt64(before.TTL) {
+		return nil
+	}
+	var batch types.ChangeBatch
+	if len(before.ResourceRecords) > 0 {
+		batch.Changes = append(batch.Changes, types.Change{Action: types.ChangeActionDelete, ResourceRecordSet: &before})
+	}
+	if len(after.ResourceRecords) > 0 {
+		batch.Changes = append(batch.Changes, types.Change{Action: types.ChangeActionCreate, ResourceRecordSet: &after})
+	}
+	_, err = p.api.ChangeResourceRecordSets(ctx, &sdk.ChangeResourceRecordSetsInput{HostedZoneId: &zoneID, ChangeBatch: &batch})
+	return err
+}

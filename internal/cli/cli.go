@@ -1,0 +1,226 @@
+// Package cli is the mir-keyd command line.
+package cli
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/typed"
+)
+
+// app is one run of the program.
+type app struct {
+	stdin  io.Reader
+	stdout *bufio.Writer
+	stderr io.Writer
+
+	configFlag string
+	json       bool
+	// running is set once flags and arguments have been accepted.
+	running bool
+}
+
+// usageError is a mistake on the command line.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// errReported ends a command whose output has already said what is wrong.
+var errReported = errors.New("reported")
+
+// Main runs the program and returns its exit code: 0 done or accepted, 1 failed
+// or rejected, 2 bad usage or settings.
+func Main() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+
+	a := &app{stdin: os.Stdin, stdout: bufio.NewWriterSize(os.Stdout, 64<<10), stderr: os.Stderr}
+	command, err := a.root().ExecuteContextC(ctx)
+	if flushErr := a.stdout.Flush(); err == nil {
+		err = flushErr
+	}
+	switch {
+	case err == nil:
+		return 0
+	case errors.Is(err, errReported):
+		return 1
+	case errors.Is(err, context.Canceled):
+		err = errors.New("interrupted")
+	}
+	for line := range strings.Lines(err.Error()) {
+		if line = strings.TrimSpace(line); line != "" {
+			a.sayf("mir-keyd: %s", line)
+		}
+	}
+	if _, misused := errors.AsType[usageError](err); misused || !a.running {
+		a.sayf(`hint: see "%s --help"`, command.CommandPath())
+		return 2
+	}
+	if _, misconfigured := errors.AsType[*config.Error](err); misconfigured {
+		return 2
+	}
+	return 1
+}
+
+// Commands returns the command tree, for generating manual pages.
+func Commands() *cobra.Command { return new(app).root() }
+
+func (a *app) root() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "mir-keyd",
+		Short: "Publish MIR keys, sign claims with them, and keep the claims in a registry",
+		Long: "mir-keyd publishes and rotates a domain's MIR keys, signs claims for local apps, and\n" +
+			"keeps those claims in a registry. To try it on this machine: mir-keyd serve --dev",
+		Version: version(), SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
+	}
+	root.PersistentFlags().StringVar(&a.configFlag, "config", "",
+		"settings `FILE` (default: $"+config.PathVariable+", ./"+config.LocalPath+", "+config.SystemPath+")")
+	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as JSON")
+	root.AddCommand(
+		a.serveCommand(), a.initCommand(), a.statusCommand(), a.keysCommand(), a.syncCommand(), a.rotateCommand(),
+		a.revokeCommand(), a.doctorCommand(), a.tokenCommand(), a.signCommand(), a.subjectCommand(), a.verifyCommand(),
+		group("config", "Work with the settings file", a.configCheckCommand()), a.versionCommand(),
+	)
+	root.InitDefaultCompletionCmd()
+	for _, command := range root.Commands() {
+		if command.HasSubCommands() { // cobra would answer a mistyped subcommand with help and exit 0
+			command.Args, command.RunE = cobra.ArbitraryArgs, needSubcommand
+		}
+	}
+	return root
+}
+
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	parent := &cobra.Command{Use: name, Short: short}
+	parent.AddCommand(commands...)
+	return parent
+}
+
+func needSubcommand(parent *cobra.Command, _ []string) error {
+	var names []string
+	for _, command := range parent.Commands() {
+		names = append(names, command.Name())
+	}
+	return usagef("%q takes one of: %s", parent.Name(), strings.Join(names, ", "))
+}
+
+// command returns a command that runs once its flags and arguments are accepted.
+func (a *app) command(use, short string, args cobra.PositionalArgs, run func(context.Context, []string) error) *cobra.Command {
+	return &cobra.Command{Use: use, Short: short, Args: args, RunE: func(command *cobra.Command, args []string) error {
+		a.running = true
+		return run(command.Context(), args)
+	}}
+}
+
+// nodeCommand is [app.command] for one that works on the installation.
+func (a *app) nodeCommand(use, short string, args cobra.PositionalArgs, run func(context.Context, *node.Node, []string) error) *cobra.Command {
+	return a.command(use, short, args, func(ctx context.Context, args []string) error {
+		c, err := a.config()
+		if err != nil {
+			return err
+		}
+		n, err := node.Open(ctx, c, quiet)
+		if err != nil {
+			return err
+		}
+		return errors.Join(run(ctx, n, args), n.DB.Close())
+	})
+}
+
+// quiet is the log of commands, which print their results instead.
+var quiet = slog.New(slog.DiscardHandler)
+
+// takes accepts exactly the named arguments.
+func takes(names ...string) cobra.PositionalArgs {
+	return func(command *cobra.Command, args []string) error {
+		switch {
+		case len(args) < len(names):
+			return fmt.Errorf("%s is missing", names[len(args)])
+		case len(args) > len(names):
+			return fmt.Errorf("unexpected argument %q", args[len(names)])
+		}
+		return nil
+	}
+}
+
+func (a *app) config() (*config.Config, error) {
+	path := config.Find(a.configFlag)
+	if path == "" {
+		return nil, config.Errorf(`found no ./%s or %s; write one with "mir-keyd init --domain example.com", or try "mir-keyd serve --dev"`,
+			config.LocalPath, config.SystemPath)
+	}
+	return config.Load(path)
+}
+
+// optionalConfig serves commands that need no settings, but use those that exist.
+func (a *app) optionalConfig() (*config.Config, error) {
+	path := config.Find(a.configFlag)
+	if path == "" {
+		return &config.Config{}, nil
+	}
+	c, err := config.Load(path)
+	if path == config.SystemPath && a.configFlag == "" && errors.Is(err, os.ErrPermission) {
+		return &config.Config{}, nil // the service's settings are not this user's
+	}
+	return c, err
+}
+
+func parseDomain(name string) (string, error) {
+	ascii, err := typed.Domain(name)
+	if err != nil {
+		return "", usagef("the domain %q %v", name, err)
+	}
+	return ascii, nil
+}
+
+// someDomains returns the domain that --domain names, or else all.
+func someDomains(c *config.Config, flag string) (names []string, err error) {
+	if flag == "" {
+		for _, d := range c.Domains {
+			names = append(names, d.Name)
+		}
+		return names, nil
+	}
+	name, err := parseDomain(flag)
+	if err == nil && c.Domain(name) == nil {
+		err = usagef("%s is not a [[domain]] in %s", name, c.Path)
+	}
+	return []string{name}, err
+}
+
+// oneDomain returns the domain that --domain names, or else the only one.
+func oneDomain(c *config.Config, flag string) (string, error) {
+	names, err := someDomains(c, flag)
+	switch {
+	case err != nil:
+		return "", err
+	case len(names) != 1:
+		return "", usagef("%d domains are configured; name one with --domain", len(names))
+	}
+	return names[0], nil
+}
+
+// printf prints one line of the result. Its arguments cannot act on the terminal.
+func (a *app) printf(format string, args ...any) {
+	_, _ = a.stdout.WriteString(terminal.Line(fmt.Sprintf(format, args...)) + "\n") // Flush reports a failure
+}
+
+// sayf prints one line that is no part of the result.
+func (a *app) sayf(format string, args ...any) {
+	_ = a.stdout.Flush()
+	fmt.Fprintln(a.stderr, terminal.Line(fmt.Sprintf(format, args...)))
+}

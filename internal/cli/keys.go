@@ -1,0 +1,136 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/textfile"
+	"github.com/mir-keyd/mir-keyd/keystore"
+	"github.com/mir-keyd/mir-keyd/publisher"
+)
+
+func (a *app) keysCommand() *cobra.Command {
+	var domain string
+	commands := []*cobra.Command{
+		a.nodeCommand("list", "List keys", takes(), func(ctx context.Context, n *node.Node, _ []string) error {
+			keys, err := listKeys(ctx, n, domain)
+			if err == nil {
+				report(a, keys, func() { a.printKeys(keys) })
+			}
+			return err
+		}),
+		a.nodeCommand("import FILE", "Take over a private key (PEM, JWK, hex or base64), or the public keys of a mir.json", takes("FILE"),
+			func(ctx context.Context, n *node.Node, args []string) error {
+				return a.importKeys(ctx, n, domain, args[0])
+			}),
+		a.nodeCommand("history", "Print the audit trail of every key", takes(),
+			func(ctx context.Context, n *node.Node, _ []string) error { return a.keyHistory(ctx, n, domain) }),
+	}
+	for _, command := range commands {
+		domainFlag(command, &domain)
+	}
+	return group("keys", "List and import keys, and show their history", commands...)
+}
+
+func listKeys(ctx context.Context, n *node.Node, domain string) (keys []publisher.KeyInfo, err error) {
+	names, err := someDomains(n.Config, domain)
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range names {
+		ring, err := n.Keys.Load(ctx, name)
+		if err != nil {
+			return nil, err
+		}
+		keys = append(keys, publisher.Describe(ring)...)
+	}
+	return keys, nil
+}
+
+func (a *app) printKeys(keys []publisher.KeyInfo) {
+	rows := [][]string{{"DOMAIN", "FINGERPRINT", "STATE", "CREATED", "EXPIRES"}}
+	for _, key := range keys {
+		rows = append(rows, []string{key.Domain, key.Fingerprint, string(key.State), when(&key.Created), when(key.Expires)})
+	}
+	a.table("", rows)
+}
+
+// readFile reads a small file, or standard input for "-".
+func (a *app) readFile(path string) ([]byte, error) {
+	if path == "-" {
+		return textfile.ReadAll(a.stdin, "standard input")
+	}
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return text, nil
+}
+
+func (a *app) importKeys(ctx context.Context, n *node.Node, domain, path string) error {
+	name, err := oneDomain(n.Config, domain)
+	if err != nil {
+		return err
+	}
+	text, err := a.readFile(path)
+	if err != nil {
+		return err
+	}
+	imported, err := keystore.ParseImport(text)
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	ring, err := n.Keys.Update(ctx, name, func(r *keystore.Ring) error { return r.Import(keystore.Now().Wall, imported) })
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	keys := slices.DeleteFunc(publisher.Describe(ring), func(key publisher.KeyInfo) bool { return !imported.Holds(key.Public) })
+	report(a, keys, func() {
+		a.printKeys(keys)
+		has := func(state keystore.State) bool {
+			return slices.ContainsFunc(keys, func(key publisher.KeyInfo) bool { return key.State == state })
+		}
+		a.printf("")
+		switch {
+		case has(keystore.Next) && ring.Active() == nil:
+			a.printf("The next key signs as soon as it has been seen from outside.")
+		case has(keystore.Next):
+			a.printf(`The next key signs after the next rotation; for that now, run "mir-keyd rotate --wait".`)
+		}
+		if has(keystore.Retiring) {
+			a.printf("A retiring key expires after the overlap (%v); whatever else signs with it must stop by then.", n.Config.Domain(name).Overlap)
+		}
+		if has(keystore.Retired) {
+			a.printf(`A retired key also goes into DNS, which has no dates; if it was stolen, run "mir-keyd revoke" on it first.`)
+		}
+		a.printf(`The daemon publishes these keys at once; without one, run "mir-keyd sync".`)
+	})
+	return nil
+}
+
+func (a *app) keyHistory(ctx context.Context, n *node.Node, domain string) error {
+	names, err := someDomains(n.Config, domain)
+	if err != nil {
+		return err
+	}
+	var events []keystore.Event
+	for _, name := range names {
+		history, err := n.Keys.History(ctx, name)
+		if err != nil {
+			return err
+		}
+		events = append(events, history...)
+	}
+	report(a, events, func() {
+		rows := [][]string{{"TIME", "DOMAIN", "KEY", "EVENT", "DETAIL"}}
+		for _, e := range events {
+			rows = append(rows, []string{when(&e.At), e.Domain, e.Fingerprint[:8], e.Event, e.Detail})
+		}
+		a.table("", rows)
+	})
+	return nil
+}

@@ -1,0 +1,167 @@
+package cli
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/publisher"
+)
+
+type revokeFlags struct {
+	publisher.Revocation
+	domain   string
+	all, yes bool
+}
+
+func (a *app) revokeCommand() *cobra.Command {
+	var f revokeFlags
+	command := a.nodeCommand("revoke FINGERPRINT | --all", "Stop a stolen key at once, and replace it", cobra.MaximumNArgs(1),
+		func(ctx context.Context, n *node.Node, args []string) error {
+			if f.all == (len(args) == 1) {
+				return usagef("name one key by its fingerprint, or give --all for a stolen host")
+			}
+			if f.At.After(time.Now().Add(claim.ClockSkew)) {
+				return usagef("--at is in the future, which would leave the key valid until then; give the time of the theft")
+			}
+			names, err := someDomains(n.Config, f.domain)
+			if err == nil && !f.all {
+				names, f.Fingerprint, err = findKey(ctx, n, f.domain, args[0])
+			}
+			if err == nil && !f.yes {
+				err = a.confirm(f.question(names))
+			}
+			if err != nil {
+				return err
+			}
+			return a.revoke(ctx, n, names, f)
+		})
+	domainFlag(command, &f.domain)
+	command.Flags().BoolVar(&f.all, "all", false, "revoke the active and the next keys of every domain, or of --domain")
+	command.Flags().BoolVar(&f.Purge, "purge", false, "take the key out of mir.json too, so that none of its claims verifies")
+	command.Flags().BoolVar(&f.yes, "yes", false, "do not ask")
+	timeFlag(command, &f.At, "at", "the `TIME` of the theft; claims dated later stop verifying (default: now)")
+	return command
+}
+
+// findKey resolves a prefix. One key may have been imported under several domains.
+func findKey(ctx context.Context, n *node.Node, domain, prefix string) (names []string, fingerprint string, err error) {
+	if prefix = strings.ToLower(strings.TrimSpace(prefix)); prefix == "" {
+		return nil, "", usagef("the fingerprint is empty")
+	}
+	keys, err := listKeys(ctx, n, domain)
+	for _, key := range keys {
+		if !strings.HasPrefix(key.Fingerprint, prefix) {
+			continue
+		}
+		if fingerprint != "" && fingerprint != key.Fingerprint {
+			return nil, "", usagef("%s starts several fingerprints; give more digits", prefix)
+		}
+		names, fingerprint = append(names, key.Domain), key.Fingerprint
+	}
+	if err == nil && fingerprint == "" {
+		err = fmt.Errorf(`no key's fingerprint starts with %q; see "mir-keyd keys list"`, prefix)
+	}
+	return names, fingerprint, err
+}
+
+func (f revokeFlags) question(names []string) string {
+	which, effect := "the active and next keys", "Claims dated after now stop verifying."
+	if !f.all {
+		which = "key " + f.Fingerprint[:8]
+	}
+	if !f.At.IsZero() {
+		effect = "Claims dated after " + when(&f.At) + " stop verifying."
+	}
+	if f.Purge {
+		effect = "Every claim under it stops verifying."
+	}
+	return fmt.Sprintf("Revoke %s of %s? %s", which, strings.Join(names, ", "), effect)
+}
+
+// confirm asks before something that cannot be undone.
+func (a *app) confirm(question string) error {
+	a.sayf("%s This cannot be undone. [y/N]", question)
+	answer, _ := bufio.NewReader(a.stdin).ReadString('\n')
+	switch answer = strings.ToLower(strings.TrimSpace(answer)); {
+	case answer == "y" || answer == "yes":
+		return nil
+	case answer == "" && !terminal.Is(os.Stdin):
+		return usagef("nothing was changed, as there is no terminal to ask; add --yes")
+	}
+	return errors.New("nothing was changed")
+}
+
+var stolenHostSteps = []string{
+	`the master key: "mir-keyd master-key rotate"`,
+	`every token: "mir-keyd token list", then "token revoke" and "token create"`,
+	"the DNS credentials, the database password and the tokens of other registries",
+	"the TLS key, whose certificate you should have revoked",
+}
+
+func (a *app) revoke(ctx context.Context, n *node.Node, names []string, f revokeFlags) error {
+	type result struct {
+		publisher.Status
+		Revoked []publisher.Revoked `json:"revoked"`
+	}
+	results := make([]result, len(names))
+	for i, name := range names { // every key stops before any network is touched
+		var err error
+		if results[i].Revoked, err = n.Publisher.Revoke(ctx, name, f.Revocation); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		for _, key := range results[i].Revoked {
+			if !a.json {
+				a.printf("%s: revoked key %.8s as of %s; %s dated after that", name, key.Fingerprint, when(&key.Expires), count(key.ClaimsAfter, "stored claim"))
+			}
+		}
+	}
+	_ = a.stdout.Flush()
+	statuses, err := eachDomain(ctx, names, func(name string) (publisher.Status, error) { return settle(ctx, n, name) })
+	if err != nil {
+		return err
+	}
+	unfinished := false
+	for i, status := range statuses {
+		results[i].Status = status
+		unfinished = unfinished || len(status.Problems)+len(status.Manual) > 0
+	}
+	report(a, results, func() {
+		for _, status := range statuses {
+			a.printStep(status, false)
+		}
+	})
+	if f.all {
+		a.sayf("A stolen host gave away more. Replace:")
+		for _, step := range stolenHostSteps {
+			a.sayf("  - %s", step)
+		}
+	}
+	if unfinished {
+		return errors.New(`signing with the key has stopped, but publishing is not finished; the daemon, cron or "mir-keyd sync" finishes it`)
+	}
+	return nil
+}
+
+// settle reconciles, and gives a running daemon a moment to serve the change.
+func settle(ctx context.Context, n *node.Node, name string) (status publisher.Status, err error) {
+	var changes []string
+	for deadline := time.Now().Add(2 * time.Second); ; {
+		status, err = n.Publisher.Reconcile(ctx, name, publisher.Goal{})
+		changes = slices.Concat(changes, status.Changes)
+		if status.Changes = changes; err != nil || !status.Behind || time.Now().After(deadline) || !pause.For(ctx, 300*time.Millisecond) {
+			return status, err
+		}
+	}
+}

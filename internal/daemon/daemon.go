@@ -1,0 +1,115 @@
+// Package daemon runs the listeners and the background work of "mir-keyd serve".
+package daemon
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/internal/certs"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/node"
+)
+
+// Options adjust a daemon, mainly for tests.
+type Options struct {
+	// RenewalCheck is how often certificates are checked for renewal.
+	RenewalCheck time.Duration
+}
+
+// Daemon is a running installation.
+type Daemon struct {
+	// The addresses in use, which differ from the settings for port 0.
+	LocalAddr, PublicAddr, DNSAddr string
+
+	log     *slog.Logger
+	storage *node.Storage
+	current atomic.Pointer[generation]
+
+	certificates certs.Source
+	acme         *certs.ACME
+
+	// life ends with Stop, not with the caller's context, so that requests can finish.
+	life      context.Context
+	end       context.CancelFunc
+	listeners []func(context.Context) error
+	failed    chan error
+}
+
+// Start opens the installation and begins to serve.
+func Start(ctx context.Context, c *config.Config, log *slog.Logger, options Options) (*Daemon, error) {
+	if err := node.Check(ctx, c); err != nil {
+		return nil, err
+	}
+	n, err := node.Open(ctx, c, log)
+	if err != nil {
+		return nil, err
+	}
+	d := &Daemon{log: log, storage: n.Storage, failed: make(chan error, 1)}
+	d.life, d.end = context.WithCancel(context.WithoutCancel(ctx))
+	first, err := d.newGeneration(ctx, n)
+	if err == nil {
+		d.current.Store(first)
+		err = d.listen(c, options)
+	}
+	if err == nil {
+		err = d.begin(first)
+	}
+	if err != nil {
+		return nil, errors.Join(err, d.Stop())
+	}
+	log.Info("serving", "local", d.LocalAddr, "public", d.PublicAddr, "dns", d.DNSAddr, "domains", len(c.Domains))
+	return d, nil
+}
+
+// Node returns the installation under the settings now in force.
+func (d *Daemon) Node() *node.Node { return d.current.Load().Node }
+
+// Failed delivers the error of a listener that stopped by itself.
+func (d *Daemon) Failed() <-chan error { return d.failed }
+
+func (d *Daemon) fail(err error) {
+	select {
+	case d.failed <- err:
+	default:
+	}
+}
+
+func (d *Daemon) begin(g *generation) error {
+	for _, warning := range g.Config.Warnings {
+		d.log.Warn(warning)
+	}
+	g.start(d.life)
+	if d.acme == nil {
+		return nil
+	}
+	return d.acme.Manage(d.life, g.Config.CertificateNames())
+}
+
+const shutdownTimeout = 20 * time.Second
+
+// Stop finishes the requests in flight, ends the background work and closes the database.
+func (d *Daemon) Stop() error {
+	ctx, cancel := context.WithTimeout(d.life, shutdownTimeout)
+	defer cancel()
+	var closing sync.WaitGroup
+	for _, shutdown := range d.listeners {
+		closing.Go(func() {
+			if err := shutdown(ctx); err != nil {
+				d.log.Warn("cut off connections that did not finish", "error", err)
+			}
+		})
+	}
+	closing.Wait()
+	d.end()
+	if g := d.current.Load(); g != nil {
+		g.stop()
+	}
+	if d.acme != nil {
+		d.acme.Close()
+	}
+	return d.storage.DB.Close()
+}

@@ -1,0 +1,147 @@
+package daemon
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/net/netutil"
+
+	"github.com/mir-keyd/mir-keyd/internal/certs"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/dnsserver"
+	"github.com/mir-keyd/mir-keyd/publisher"
+)
+
+const (
+	headerTimeout  = 5 * time.Second
+	readTimeout    = 30 * time.Second
+	writeTimeout   = 75 * time.Second
+	idleTimeout    = 60 * time.Second
+	maxHeaderBytes = 16 << 10
+	maxConnections = 4096
+)
+
+func (d *Daemon) listen(c *config.Config, options Options) (err error) {
+	local := func(w http.ResponseWriter, r *http.Request) { d.current.Load().local.ServeHTTP(w, r) }
+	if d.LocalAddr, err = d.serveHTTP("local.listen", c.Local.Listen, http.HandlerFunc(local), nil); err != nil {
+		return err
+	}
+	if c.DNSServer != nil {
+		zone := func(name string) (dnsserver.Zone, bool) { return d.current.Load().live.Zone(name) }
+		server, err := dnsserver.Listen(c.DNSServer.Listen, dnsserver.Handler{Nameservers: c.DNSServer.Nameservers, Zone: zone}, d.fail)
+		if err != nil {
+			return explainListen("dns_server.listen", err)
+		}
+		d.DNSAddr, d.listeners = server.Addr, append(d.listeners, server.Shutdown)
+	}
+	if c.Public == nil {
+		return nil
+	}
+	if err := d.findCertificates(c.Public, options); err != nil {
+		return err
+	}
+	var secure *tls.Config
+	if d.certificates != nil {
+		secure = d.certificates.TLSConfig()
+	}
+	public := func(w http.ResponseWriter, r *http.Request) { d.current.Load().public.ServeHTTP(w, r) }
+	d.PublicAddr, err = d.serveHTTP("public.listen", c.Public.Listen, http.HandlerFunc(public), secure)
+	return err
+}
+
+func (d *Daemon) findCertificates(public *config.Public, options Options) (err error) {
+	switch public.TLS {
+	case config.TLSFiles:
+		d.certificates, err = certs.LoadFiles(public.CertFile, public.KeyFile, d.log)
+	case config.TLSAuto:
+		d.acme, err = certs.NewACME(certs.ACMEOptions{
+			Public: public, DB: d.storage.DB, Vault: d.storage.Vault, Log: d.log, Challenge: d.challenge, RenewalCheck: options.RenewalCheck,
+		})
+		if d.certificates = d.acme; err == nil && public.ACME.Challenge == config.ChallengeHTTP {
+			_, err = d.serveHTTP("public.acme.http_listen", public.ACME.HTTPListen, d.acme.HTTPHandler(), nil)
+		}
+	}
+	return err
+}
+
+func (d *Daemon) challenge(host, record, value string) (publisher.Challenge, error) {
+	n := d.Node()
+	domain := n.Config.ChallengeDomain(host)
+	if domain == nil {
+		return publisher.Challenge{}, fmt.Errorf("%s is no longer configured", host)
+	}
+	return n.Publisher.Challenge(domain.Name, record, value), nil
+}
+
+func (d *Daemon) serveHTTP(setting, address string, handler http.Handler, secure *tls.Config) (string, error) {
+	listener, err := d.bind(address)
+	if err != nil {
+		return "", explainListen(setting, err)
+	}
+	server := &http.Server{
+		Handler: handler, TLSConfig: secure, MaxHeaderBytes: maxHeaderBytes,
+		ReadHeaderTimeout: headerTimeout, ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
+		ErrorLog: slog.NewLogLogger(d.log.Handler(), slog.LevelDebug), // mostly strangers' failed handshakes
+	}
+	d.listeners = append(d.listeners, func(ctx context.Context) error {
+		defer server.Close()
+		return server.Shutdown(ctx)
+	})
+	go func() {
+		serve := server.Serve
+		if secure != nil {
+			serve = func(l net.Listener) error { return server.ServeTLS(l, "", "") }
+		}
+		if err := serve(netutil.LimitListener(listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+			d.fail(fmt.Errorf("%s: %w", setting, err))
+		}
+	}()
+	if strings.HasPrefix(address, config.UnixPrefix) {
+		return address, nil
+	}
+	return listener.Addr().String(), nil
+}
+
+func (d *Daemon) bind(address string) (net.Listener, error) {
+	path, isSocket := strings.CutPrefix(address, config.UnixPrefix)
+	if !isSocket {
+		return net.Listen("tcp", address)
+	}
+	const maxSocketPath = 103 // the least of Linux and macOS
+	if len(path) > maxSocketPath {
+		return nil, fmt.Errorf("the socket's path is over %d bytes; choose a shorter one", maxSocketPath)
+	}
+	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
+		conn, err := net.Dial("unix", path)
+		if errors.Is(err, syscall.ECONNREFUSED) { // left by a crash
+			_ = os.Remove(path)
+		} else if err == nil {
+			_ = conn.Close()
+		}
+	}
+	listener, err := net.Listen("unix", path)
+	if err != nil {
+		return nil, err
+	}
+	return listener, os.Chmod(path, 0o660)
+}
+
+func explainListen(setting string, err error) error {
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return fmt.Errorf("%w; is mir-keyd running already? If not, change %s", err, setting)
+	case errors.Is(err, syscall.EACCES):
+		return fmt.Errorf("%w; ports under 1024 need root or CAP_NET_BIND_SERVICE; or change %s", err, setting)
+	}
+	return fmt.Errorf("%s: %w", setting, err)
+}

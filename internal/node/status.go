@@ -1,0 +1,52 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/publisher"
+)
+
+// Status is where the whole installation stands.
+type Status struct {
+	// OK is false when something needs attention.
+	OK       bool               `json:"ok"`
+	Claims   int64              `json:"claims"`
+	Domains  []publisher.Status `json:"domains"`
+	Warnings []string           `json:"warnings"`
+}
+
+const tokenNotice = 7 * 24 * time.Hour
+
+// Status adds the rest of the installation to the domains' statuses.
+func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status, err error) {
+	s.Domains = domains
+	if s.Claims, err = n.Ledger.Size(ctx); err != nil {
+		return s, err
+	}
+	tokens, err := n.Tokens.List(ctx)
+	if err != nil {
+		return s, err
+	}
+	for _, t := range tokens {
+		// A token made to last for less than that is meant to expire.
+		if t.Expires != nil && t.Expires.Sub(t.Created) > tokenNotice && time.Until(*t.Expires).Abs() < tokenNotice {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("token %s ends on %s; replace it, and then revoke it", t.Name, t.Expires.Format(time.DateOnly)))
+		}
+	}
+	s.OK = len(s.Warnings) == 0 && !slices.ContainsFunc(domains, publisher.Status.NeedsAttention)
+	return s, nil
+}
+
+// LastStatuses returns each configured domain as its last reconcile step left it.
+func (n *Node) LastStatuses(ctx context.Context) (statuses []publisher.Status, err error) {
+	rings, _, err := n.Keys.LoadChanged(ctx, 0)
+	for _, ring := range rings {
+		if n.Config.Domain(ring.Domain) != nil {
+			statuses = append(statuses, n.Publisher.LastStatus(ring))
+		}
+	}
+	return statuses, err
+}

@@ -1,0 +1,70 @@
+package publisher
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/libdns/libdns"
+
+	"github.com/mir-keyd/mir-keyd/dnsprovider"
+	"github.com/mir-keyd/mir-keyd/internal/pause"
+)
+
+// Challenge is one TXT value for an ACME dns-01 challenge, written through the
+// same DNS host as a domain's keys.
+type Challenge struct {
+	domain      *domain
+	name, value string
+}
+
+// Challenge prepares a value at name. The domain must have a DNS host.
+func (p *Publisher) Challenge(domain, name, value string) Challenge {
+	return Challenge{p.domains[domain], name, value}
+}
+
+// Add writes the value.
+func (c Challenge) Add(ctx context.Context) error {
+	return c.write(ctx, dnsprovider.Provider.AppendRecords)
+}
+
+// Remove deletes the value.
+func (c Challenge) Remove(ctx context.Context) error {
+	return c.write(ctx, dnsprovider.Provider.DeleteRecords)
+}
+
+func (c Challenge) write(ctx context.Context, change func(dnsprovider.Provider, context.Context, string, []libdns.Record) ([]libdns.Record, error)) error {
+	host, err := c.domain.host(ctx)
+	if err != nil {
+		return err
+	}
+	chain, err := c.domain.outside.locate(ctx, c.name)
+	if err != nil {
+		return err
+	}
+	zone, name := records(chain)
+	_, err = change(host, ctx, zone, []libdns.Record{libdns.TXT{Name: name, TTL: time.Minute, Text: c.value}})
+	return err
+}
+
+// Wait returns once every authoritative server has the value, since the CA may ask any.
+func (c Challenge) Wait(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+	defer cancel()
+	for tries := 1; ; tries++ {
+		chain, err := c.domain.outside.locate(ctx, c.name)
+		if err == nil {
+			views := c.domain.outside.dns(ctx, chain)
+			lagging := slices.IndexFunc(views, func(v view) bool { return !slices.Contains(v.foreign, c.value) })
+			if lagging < 0 {
+				return nil
+			}
+			err = errors.Join(fmt.Errorf("%s does not serve the challenge at %s", views[lagging].where, c.name), views[lagging].err)
+		}
+		if !pause.For(ctx, pause.Backoff(tries, 200*time.Millisecond, 5*time.Second)) {
+			return err
+		}
+	}
+}

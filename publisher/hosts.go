@@ -1,0 +1,78 @@
+package publisher
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"maps"
+	"regexp"
+	"slices"
+	"sync"
+
+	"github.com/mir-keyd/mir-keyd/dnsprovider"
+	"github.com/mir-keyd/mir-keyd/dnsprovider/cloudflare"
+	"github.com/mir-keyd/mir-keyd/dnsprovider/rfc2136"
+	"github.com/mir-keyd/mir-keyd/dnsprovider/route53"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+)
+
+// lazyHost keeps a provider once it is made, and its zone IDs and rate limit with it.
+func lazyHost(d *config.Domain) func(context.Context) (dnsprovider.Provider, error) {
+	if provider := d.Provider(); provider == "" || provider == config.Builtin || provider == config.Manual {
+		return nil
+	}
+	var mu sync.Mutex
+	var made dnsprovider.Provider
+	return func(ctx context.Context) (dnsprovider.Provider, error) {
+		mu.Lock()
+		defer mu.Unlock()
+		if made != nil {
+			return made, nil
+		}
+		host, err := newHost(ctx, d.DNS)
+		if err != nil {
+			return nil, err
+		}
+		made = host
+		return made, nil
+	}
+}
+
+// keyStatement finds the secret in a key file from tsig-keygen or keymgr.
+var keyStatement = regexp.MustCompile(`secret:?\s+"?([A-Za-z0-9+/=]+)`)
+
+func newHost(ctx context.Context, s *config.DNS) (dnsprovider.Provider, error) {
+	switch s.Provider {
+	case config.Cloudflare:
+		token, err := config.Secret("dns.token", s.TokenFile, cmp.Or(s.TokenEnv, "CLOUDFLARE_API_TOKEN"))
+		if err != nil {
+			return nil, err
+		}
+		return cloudflare.New(cloudflare.Options{Token: token, ZoneID: s.ZoneID, Endpoint: s.Endpoint})
+	case config.Route53:
+		return route53.New(ctx, route53.Options{CredentialsFile: s.CredentialsFile, ZoneID: s.ZoneID, Endpoint: s.Endpoint})
+	}
+	secret, err := config.Secret("dns.tsig_secret", s.TSIGSecretFile, cmp.Or(s.TSIGSecretEnv, "MIR_KEYD_TSIG_SECRET"))
+	if err != nil {
+		return nil, err
+	}
+	if match := keyStatement.FindStringSubmatch(secret); match != nil {
+		secret = match[1]
+	}
+	if _, err := base64.StdEncoding.DecodeString(secret); err != nil {
+		return nil, config.Errorf("dns.tsig_secret must be base64, or a key file as tsig-keygen writes it")
+	}
+	return &rfc2136.Provider{Server: s.Server, KeyName: s.TSIGName, Algorithm: s.TSIGAlgorithm, Secret: secret}, nil
+}
+
+// CheckCredentials reads every DNS host's credentials, without using them.
+func (p *Publisher) CheckCredentials(ctx context.Context) error {
+	for _, name := range slices.Sorted(maps.Keys(p.domains)) {
+		if d := p.domains[name]; d.host != nil {
+			if _, err := d.host(ctx); err != nil {
+				return config.Errorf("%s: %w", name, err)
+			}
+		}
+	}
+	return nil
+}

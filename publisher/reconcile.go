@@ -1,0 +1,149 @@
+package publisher
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/keystore"
+)
+
+// Goal says whether a step may rotate. The zero value never does.
+type Goal struct {
+	// IfDue rotates a key that has outlived key_lifetime.
+	IfDue bool
+	// OnSchedule rotates a due key once a tick of the schedule has passed.
+	OnSchedule bool
+	// Replace rotates while the key with this fingerprint is active, so that two
+	// callers who ask at once get one rotation.
+	Replace string
+}
+
+// reason returns why the goal wants the active key replaced, or "".
+func (g Goal) reason(d *domain, active *keystore.Key, now time.Time) string {
+	switch {
+	case active == nil:
+	case g.Replace == active.Fingerprint:
+		return "rotation was asked for"
+	case g.IfDue && !now.Before(d.due(active)), g.OnSchedule && d.ticks != nil && !now.Before(d.scheduled(active)):
+		return "rotation was due"
+	}
+	return ""
+}
+
+const stepTimeout = 3 * time.Minute
+
+// Reconcile takes one step for a domain: read state, plan, write, look, record,
+// and switch keys if the goal asks and the standby is ready. It never waits for
+// propagation. Faults outside show in the status; an error is the database's.
+func (p *Publisher) Reconcile(ctx context.Context, name string, goal Goal) (Status, error) {
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
+	defer cancel()
+	d := p.domains[name]
+	ctx, release, err := p.keys.Lock(ctx, name)
+	if err != nil {
+		return Status{}, err
+	}
+	defer release()
+
+	ring, err := p.advance(ctx, d)
+	if err != nil {
+		return Status{}, err
+	}
+	var changes []string
+	for switched := true; switched; goal = (Goal{}) { // a switch makes a new standby, to publish at once
+		var written []string
+		if ring, written, switched, err = p.pass(ctx, d, ring, goal); err != nil {
+			return Status{}, err
+		}
+		changes = append(changes, written...)
+	}
+	status := d.status(ring, p.now())
+	status.Changes = changes
+	return status, nil
+}
+
+func (p *Publisher) advance(ctx context.Context, d *domain) (*keystore.Ring, error) {
+	ring, err := p.keys.Load(ctx, d.name)
+	if err != nil {
+		return nil, err
+	}
+	now, latestClaims := p.now().Wall, map[string]time.Time{}
+	for i := range ring.Keys {
+		if key := &ring.Keys[i]; key.State == keystore.Retiring && !now.Before(key.OverlapEnd(d.policy)) {
+			if _, latestClaims[key.Fingerprint], err = p.ledger.SignedAfter(ctx, d.name, key.Fingerprint, key.OverlapEnd(d.policy)); err != nil {
+				return nil, err
+			}
+		}
+	}
+	advanced := ring.Clone()
+	if advanced.Advance(now, d.policy, latestClaims); slices.Equal(advanced.Keys, ring.Keys) {
+		return ring, nil
+	}
+	return p.keys.Update(ctx, d.name, func(r *keystore.Ring) error {
+		r.Advance(now, d.policy, latestClaims)
+		return nil
+	})
+}
+
+func (p *Publisher) pass(ctx context.Context, d *domain, ring *keystore.Ring, goal Goal) (_ *keystore.Ring, written []string, switched bool, err error) {
+	if p.BeforeLook != nil {
+		p.BeforeLook(ctx)
+	}
+	plan := d.plan(ctx, ring, p.now().Wall)
+	if !plan.empty() {
+		// The write will hide what caches were given until now: a gap where the
+		// standby was missing, a longer TTL, a "no such name". So record that first.
+		before := d.look(d.views(ctx, plan), plan, plan.absent)
+		if _, err := p.keys.Update(ctx, d.name, func(r *keystore.Ring) error {
+			r.Record(p.now(), d.policy, before)
+			return nil
+		}); err != nil {
+			return nil, nil, false, err
+		}
+		failures := len(plan.failures)
+		if d.apply(ctx, plan); len(plan.failures) == failures {
+			written = d.describe(plan)
+		}
+	}
+	views := d.views(ctx, plan)
+	if ctx.Err() != nil { // a look that was cut off says nothing about the outside
+		return nil, nil, false, ctx.Err()
+	}
+	findings := d.findings(ring, p.now().Wall, views, plan)
+	ring, err = p.keys.Update(ctx, d.name, func(r *keystore.Ring) error {
+		now := p.now()
+		r.Findings = findings
+		r.Record(now, d.policy, d.look(views, plan, nil))
+		reason := goal.reason(d, r.Active(), now.Wall)
+		switched = r.ActivateFirst(now.Wall) || reason != "" && r.Rotate(now, reason)
+		return nil
+	})
+	return ring, written, switched, err
+}
+
+// Inspect looks at a domain as [Publisher.Reconcile] would, and changes nothing.
+// With dryRun it also reads the DNS host and the file, and lists the writes that are due.
+func (p *Publisher) Inspect(ctx context.Context, name string, dryRun bool) (Status, error) {
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
+	defer cancel()
+	d, now := p.domains[name], p.now()
+	ring, err := p.keys.Load(ctx, name)
+	if err != nil {
+		return Status{}, err
+	}
+	var plan *plan
+	if dryRun {
+		ring.Advance(now.Wall, d.policy, nil)
+		plan = d.plan(ctx, ring, now.Wall)
+	} else {
+		plan = d.survey(ctx, ring, now.Wall)
+		plan.failures = ring.Findings.Failures
+	}
+	views := d.views(ctx, plan)
+	ring.Findings = d.findings(ring, now.Wall, views, plan)
+	ring.Record(now, d.policy, d.look(views, plan, plan.absent))
+	status := d.status(ring, now)
+	status.Changes = d.describe(plan)
+	return status, nil
+}

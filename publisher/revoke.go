@@ -1,0 +1,61 @@
+package publisher
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/keystore"
+)
+
+// Revocation says which keys end, and how.
+type Revocation struct {
+	// Fingerprint is one key's. Empty means every key that can sign.
+	Fingerprint string
+	// At is when the keys were compromised. Zero means now.
+	At time.Time
+	// Purge takes the keys out of mir.json, so that none of their claims verifies.
+	Purge bool
+}
+
+// Revoked is a key that a revocation ended.
+type Revoked struct {
+	Fingerprint string    `json:"fingerprint"`
+	Expires     time.Time `json:"expires"`
+	// ClaimsAfter counts the stored claims that are dated after Expires.
+	ClaimsAfter int64 `json:"claimsAfter"`
+}
+
+// Revoke ends keys in every process. It takes no lock and touches no network, so
+// nothing can delay it; [Publisher.Reconcile] then updates the channels.
+func (p *Publisher) Revoke(ctx context.Context, name string, revocation Revocation) (revoked []Revoked, err error) {
+	var chosen []claim.PublicKey
+	ring, err := p.keys.Update(ctx, name, func(r *keystore.Ring) error {
+		var keys []*keystore.Key
+		for i := range r.Keys {
+			if key := &r.Keys[i]; key.Fingerprint == revocation.Fingerprint || revocation.Fingerprint == "" && key.MaySign() {
+				keys, chosen = append(keys, key), append(chosen, key.Public)
+			}
+		}
+		if len(keys) == 0 {
+			return fmt.Errorf("%s has no key %s", name, revocation.Fingerprint)
+		}
+		now := p.now().Wall
+		r.Revoke(now, cmp.Or(revocation.At, now).Truncate(time.Microsecond), revocation.Purge, keys...)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, public := range chosen {
+		key := ring.Find(public)
+		count, _, err := p.ledger.SignedAfter(ctx, name, key.Fingerprint, key.Expires)
+		if err != nil {
+			return nil, fmt.Errorf("the key is revoked, but its claims could not be counted: %w", err)
+		}
+		revoked = append(revoked, Revoked{key.Fingerprint, key.Expires, count})
+	}
+	return revoked, nil
+}
