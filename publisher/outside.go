@@ -40,15 +40,15 @@ type outside interface {
 }
 
 type network struct {
-	url     string
-	fetcher *keyfetch.Fetcher
-	locator dnsquery.Locator
-	zone    string
-	builtin bool
+	domain, url string
+	fetcher     *keyfetch.Fetcher
+	locator     dnsquery.Locator
+	zone        string
+	builtin     bool
 }
 
 func newNetwork(d *config.Domain, fetcher *keyfetch.Fetcher) *network {
-	n := &network{url: cmp.Or(d.CheckURL, keyfetch.URL(d.Name)), fetcher: fetcher, locator: Locator(d, fetcher.Resolver)}
+	n := &network{domain: d.Name, url: cmp.Or(d.CheckURL, keyfetch.URL(d.Name)), fetcher: fetcher, locator: Locator(d, fetcher.Resolver)}
 	if d.DNS != nil {
 		n.zone, n.builtin = d.DNS.Zone, d.DNS.Provider == config.Builtin
 	}
@@ -71,7 +71,7 @@ func Locator(d *config.Domain, resolvers []string) dnsquery.Locator {
 const maxSharedLifetime = 24 * time.Hour
 
 func (n *network) https(ctx context.Context) view {
-	response, err := n.fetcher.Get(ctx, n.url)
+	response, err := n.fetcher.Get(ctx, n.domain, n.url)
 	v := view{channel: verifier.HTTPS, where: n.url, keys: response.Document.Keys, err: err}
 	if err == nil {
 		v.lifetime = max(response.Lifetime(), min(response.SharedLifetime(), maxSharedLifetime))

@@ -62,7 +62,7 @@ func (d *Discovery) Lookup(ctx context.Context, domain string) (KeySet, error) {
 	fetcher := keyfetch.Fetcher{
 		Resolver: d.Resolvers, RootCAs: d.RootCAs, AllowNetworks: d.AllowNetworks, Proxy: d.Proxy, Dial: d.Dial,
 	}
-	response, httpsErr := fetcher.Get(ctx, keyfetch.URL(domain))
+	response, httpsErr := fetcher.Get(ctx, domain, "")
 	if httpsErr == nil {
 		return KeySet{response.Document.Keys, HTTPS, max(0, response.Lifetime()-response.Age())}, nil
 	}

@@ -19,7 +19,7 @@ import (
 const certificateNotice = 7 * 24 * time.Hour
 
 func (e Examination) checkHTTPS(ctx context.Context, r *Report) (keys []claim.Key, served bool) {
-	response, err := e.fetcher.Get(ctx, e.url)
+	response, err := e.fetcher.Get(ctx, e.domain, e.url)
 	if err != nil {
 		e.explainFailure(r, response, err)
 		return nil, false

@@ -60,8 +60,24 @@ var ErrNoDocument = errors.New("no key document")
 // URL returns where a domain publishes its document.
 func URL(domain string) string { return "https://" + domain + claim.DocumentPath }
 
-// Get fetches and parses a document. On failure the response holds whatever arrived.
-func (f *Fetcher) Get(ctx context.Context, address string) (Response, error) {
+// Get fetches and parses a domain's document, from address if that is set. On
+// failure the response holds whatever arrived.
+func (f *Fetcher) Get(ctx context.Context, domain, address string) (Response, error) {
+	target, err := url.Parse(cmp.Or(address, URL(domain)))
+	if err != nil {
+		return Response{}, err
+	}
+	// A server that is named by its IP address must be told which site is meant.
+	if host := target.Hostname(); host == "localhost" || net.ParseIP(host) != nil {
+		got, err := f.get(ctx, target.String(), domain)
+		if _, wrongName := errors.AsType[x509.HostnameError](err); !wrongName {
+			return got, err
+		}
+	}
+	return f.get(ctx, target.String(), "")
+}
+
+func (f *Fetcher) get(ctx context.Context, address, site string) (Response, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var got Response
@@ -69,9 +85,10 @@ func (f *Fetcher) Get(ctx context.Context, address string) (Response, error) {
 	if err != nil {
 		return got, err
 	}
+	request.Host = cmp.Or(site, request.Host)
 	request.Header.Set("Accept", "application/json")
 	request.Header.Set("User-Agent", "mir-keyd")
-	response, err := f.client(&got.Redirects).Do(request)
+	response, err := f.client(site, &got.Redirects).Do(request)
 	if err != nil {
 		if wrapped, ok := errors.AsType[*url.Error](err); ok {
 			err = wrapped.Err
@@ -101,10 +118,10 @@ func (f *Fetcher) Get(ctx context.Context, address string) (Response, error) {
 // ErrRedirect marks a redirect that verifiers do not follow.
 var ErrRedirect = errors.New("redirect refused")
 
-func (f *Fetcher) client(redirects *[]string) *http.Client {
+func (f *Fetcher) client(site string, redirects *[]string) *http.Client {
 	transport := &http.Transport{
 		DialContext:            f.dial,
-		TLSClientConfig:        &tls.Config{RootCAs: f.RootCAs, MinVersion: tls.VersionTLS12},
+		TLSClientConfig:        &tls.Config{ServerName: site, RootCAs: f.RootCAs, MinVersion: tls.VersionTLS12},
 		TLSHandshakeTimeout:    timeout,
 		DisableKeepAlives:      true,
 		MaxResponseHeaderBytes: 64 << 10,

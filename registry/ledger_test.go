@@ -1,0 +1,176 @@
+package registry
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/database"
+	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+)
+
+func TestMain(m *testing.M) { os.Exit(Run(m)) }
+
+var (
+	shop  = NewIssuer("shop.example", "")
+	epoch = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
+)
+
+func entry(c *claim.Claim) Entry { return Entry{Claim: c, Text: c.JSON()} }
+
+// numbered returns claims that differ only in their metadata.
+func numbered(t testing.TB, from, n int) (entries []Entry) {
+	for i := range n {
+		entries = append(entries, entry(shop.Sign(t, claim.Event{Time: epoch, Metadata: fmt.Appendf(nil, `{"n":%d}`, from+i)})))
+	}
+	return entries
+}
+
+func add(t testing.TB, l *Ledger, entries ...Entry) []Outcome {
+	return Must(l.Append(t.Context(), entries))(t)
+}
+
+func query(t testing.TB, text string) Query {
+	return Must(ParseQuery(Must(url.ParseQuery(text))(t)))(t)
+}
+
+// walk returns the sequence numbers on every page.
+func walk(t testing.TB, l *Ledger, text string) (seqs []int64, total int) {
+	for cursor := ""; ; {
+		page := Must(l.Find(t.Context(), query(t, text+"&cursor="+cursor)))(t)
+		for _, record := range page.Records {
+			seqs = append(seqs, record.Seq)
+		}
+		if cursor = page.Cursor; !page.HasMore {
+			return seqs, page.Total
+		}
+	}
+}
+
+func TestBytesAreKeptAndRepeatsAreKnown(t *testing.T) {
+	EachEngine(t, func(t *testing.T, options database.Options) {
+		l := NewLedger(OpenDatabase(t, options), time.Now)
+		c := shop.Sign(t, claim.Event{Domain: "Shop.Example", Metadata: []byte(`{"s":"a\u0000<b>"}`)})
+		text := strings.ReplaceAll(string(c.JSON()), ",", " ,\r\n")
+		forged := Must(claim.Parse([]byte(strings.Replace(text, "<b>", "<c>", 1))))(t)
+		outcomes := add(t, l, Entry{Claim: c, Text: []byte(text)}, entry(c), entry(forged))
+		Equal(t, "first", outcomes[0].Fate, Stored)
+		for _, repeat := range [][]Outcome{outcomes[1:], add(t, l, entry(c), entry(forged))} {
+			Equal(t, "repeat", repeat[0].Fate, Known)
+			Equal(t, "its text", string(repeat[0].Record.Claim), text)
+			Fails(t, repeat[1].Err, "other content")
+		}
+		stored := Must(l.Get(t.Context(), c.ID()))(t)
+		Equal(t, "record", string(stored.AppendJSON(nil)), string(outcomes[0].Record.AppendJSON(nil)))
+		Equal(t, "domain", stored.Domain, "shop.example")
+		Equal(t, "size", Must(l.Size(t.Context()))(t), 1)
+	})
+}
+
+// Every combination of filters, bounds and orders is held against a plain scan.
+func TestQueriesAgreeWithAModel(t *testing.T) {
+	EachEngine(t, func(t *testing.T, options database.Options) {
+		l, random := NewLedger(OpenDatabase(t, options), time.Now), rand.New(rand.NewPCG(1, 2))
+		subjects := []string{Subject, Subject[:62] + "00", strings.Repeat("f0", 32)} // two share the indexed prefix
+		var claims []*claim.Claim
+		for i := range 240 {
+			claims = append(claims, shop.Sign(t, claim.Event{
+				Domain: []string{"a.example", "b.example"}[random.IntN(2)], Type: []string{"mir.a.a", "mir.b.b", "mir.c.c"}[random.IntN(3)],
+				Subject: subjects[random.IntN(3)], Time: epoch.Add(time.Duration(random.IntN(6))), Metadata: fmt.Appendf(nil, `{"n":%d}`, i),
+			}))
+			add(t, l, entry(claims[i]))
+		}
+		filters := []struct {
+			param   string
+			matches func(*claim.Claim) bool
+		}{
+			{"subject=" + Subject, func(c *claim.Claim) bool { return c.Subject() == Subject }},
+			{"domain=a.example", func(c *claim.Claim) bool { return c.Domain() == "a.example" }},
+			{"type=b.b", func(c *claim.Claim) bool { return c.Type() == "mir.b.b" }},
+			{"after=2026-01-01T01:00:00.000000001%2B01:00", func(c *claim.Claim) bool { return c.Time().Nanosecond() > 1 }},
+			{"before=2026-01-01T00:00:00.000000004Z", func(c *claim.Claim) bool { return c.Time().Nanosecond() < 4 }},
+		}
+		for chosen := range 32 {
+			text, want := "limit=7", []int64{}
+			for i := range claims {
+				want = append(want, int64(i+1))
+			}
+			for bit, filter := range filters {
+				if chosen>>bit&1 == 1 {
+					text, want = text+"&"+filter.param, slices.DeleteFunc(want, func(seq int64) bool { return !filter.matches(claims[seq-1]) })
+				}
+			}
+			if chosen&7 == 0 {
+				continue
+			}
+			check := func(order Order) {
+				got, total := walk(t, l, text+"&order="+string(order))
+				Equal(t, text+" "+string(order), fmt.Sprint(got, total), fmt.Sprint(want, len(want)))
+			}
+			check(ByArrival)
+			slices.SortStableFunc(want, func(a, b int64) int { return claims[a-1].Time().Compare(claims[b-1].Time()) })
+			check(OldestFirst)
+			slices.Reverse(want)
+			check(NewestFirst)
+		}
+	})
+}
+
+func TestPagingDuringWritesSkipsAndRepeatsNothing(t *testing.T) {
+	EachEngine(t, func(t *testing.T, options database.Options) {
+		l := NewLedger(OpenDatabase(t, options), time.Now)
+		add(t, l, numbered(t, 0, 100)...)
+		var writers sync.WaitGroup
+		for w := range 4 {
+			other, entries := NewLedger(OpenDatabase(t, options), time.Now), numbered(t, 100+250*w, 250)
+			writers.Go(func() {
+				for batch := range slices.Chunk(entries, 5) {
+					if _, err := other.Append(t.Context(), batch); err != nil {
+						t.Error(err)
+					}
+				}
+			})
+		}
+		for _, order := range []Order{NewestFirst, ByArrival, OldestFirst} {
+			seqs, _ := walk(t, l, "domain=shop.example&limit=9&order="+string(order))
+			slices.Sort(seqs)
+			for i, seq := range seqs { // all timestamps are equal, so each order follows arrival
+				Equal(t, string(order), seq, int64(i+1))
+			}
+			Equal(t, "has the first hundred", len(seqs) >= 100, true)
+		}
+		writers.Wait()
+		page := Must(l.Find(t.Context(), query(t, "domain=shop.example&limit=99999999999999999999")))(t)
+		Equal(t, "page", fmt.Sprint(len(page.Records), page.Total, page.TotalCapped), "200 1000 true")
+	})
+}
+
+func TestIdempotencyKeysLastOverADay(t *testing.T) {
+	EachEngine(t, func(t *testing.T, options database.Options) {
+		clock := NewClock()
+		l, entries := NewLedger(OpenDatabase(t, options), clock.Now), numbered(t, 0, 2)
+		entries[0].Idempotency, entries[1].Idempotency = &Idempotency{}, &Idempotency{}
+		add(t, l, entries[0])
+		for _, want := range []Fate{Replayed, Stored} {
+			clock.Advance(25 * time.Hour)
+			OK(t, l.ForgetOldRequests(t.Context()))
+			Equal(t, "fate", add(t, l, entries[1])[0].Fate, want)
+		}
+	})
+}
+
+func FuzzCursor(f *testing.F) {
+	f.Add(encodeCursor(ByArrival, position{1, 2}))
+	f.Fuzz(func(t *testing.T, cursor string) {
+		if q, err := ParseQuery(url.Values{"domain": {"a.example"}, "cursor": {cursor}}); err == nil && cursor != "" {
+			Equal(t, "cursor", encodeCursor(q.order, *q.from), cursor)
+		}
+	})
+}
