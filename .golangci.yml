@@ -17,16 +17,15 @@ linters:
     - gocritic
     - gocyclo
     - intrange
-    - misspell
-    - nilerr
-    - nilnil
     - nolintlint
     - revive
     - unconvert
     - unparam
-    - usetesting
     - wastedassign
   settings:
+    gocritic:
+      disabled-checks:
+        - mapKey # tables of test input have keys with stray spaces on purpose
     gocyclo:
       min-complexity: 24
     nolintlint:

@@ -25,6 +25,8 @@ type Document struct {
 	Keys []Key
 	// Skipped says why each unusable entry is not among Keys.
 	Skipped []string
+	// Warnings are about entries that break the format, but are usable.
+	Warnings []string
 }
 
 type documentEntry struct {
@@ -58,6 +60,9 @@ func ParseDocument(data []byte) (Document, error) {
 			doc.Skipped = append(doc.Skipped, fmt.Sprintf("entry %d: %v", i+1, err))
 			continue
 		}
+		if key.Created.IsZero() {
+			doc.Warnings = append(doc.Warnings, fmt.Sprintf("entry %d: created is missing, or not like 2026-02-16T15:30:00Z", i+1))
+		}
 		at, listed := position[key.Public]
 		if !listed {
 			position[key.Public] = len(doc.Keys)
@@ -86,11 +91,10 @@ func parseEntry(raw jsontext.Value) (key Key, err error) {
 	if want := key.Public.Fingerprint(); !strings.EqualFold(entry.Fingerprint, want) {
 		return key, fmt.Errorf("fingerprint does not match pub; it should be %s", want)
 	}
-	if key.Created, err = ParseTime(entry.Created); err != nil {
-		return key, fmt.Errorf("created %w", err)
-	}
+	// No verdict rests on created, so a bad one must not cost the domain its key.
+	key.Created, _ = parseDocumentTime(entry.Created)
 	if entry.Expires != nil {
-		if key.Expires, err = ParseTime(*entry.Expires); err != nil {
+		if key.Expires, err = parseDocumentTime(*entry.Expires); err != nil {
 			return key, fmt.Errorf("expires %w", err)
 		}
 		if key.Expires.IsZero() { // the year 1 must not read as "never"
@@ -98,6 +102,15 @@ func parseEntry(raw jsontext.Value) (key Key, err error) {
 		}
 	}
 	return key, nil
+}
+
+// parseDocumentTime takes a space for the T, since documents are often written by hand.
+func parseDocumentTime(s string) (time.Time, error) {
+	t, err := ParseTime(strings.Replace(s, " ", "T", 1))
+	if err == nil && (t.Year() < 0 || t.Year() > 9999) { // an offset can push it past what can be written back
+		return time.Time{}, errTimeRange
+	}
+	return t, err
 }
 
 // JSON returns the document as a mir.json file, one key to a line.

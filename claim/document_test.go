@@ -40,6 +40,14 @@ func TestDocumentKeepsTheEarliestExpiryOfARepeatedKey(t *testing.T) {
 	}
 }
 
+func TestHandWrittenDates(t *testing.T) {
+	text := strings.NewReplacer("0001-01-01T00:00:00Z", "last spring", "null", `"2026-03-01 12:00:00Z"`).Replace(document(key))
+	doc, _ := claim.ParseDocument([]byte(text))
+	if len(doc.Keys) != 1 || !doc.Keys[0].Expires.Equal(event.Time) || len(doc.Warnings) != 1 {
+		t.Errorf("got %+v", doc)
+	}
+}
+
 func TestWhatIsNoDocument(t *testing.T) {
 	tooMany := `{"keys":[` + strings.Repeat("0,", claim.MaxDocumentKeys) + "0]}"
 	for _, text := range []string{"", "<html>", "{}", `{"keys":null}`, `{"keys":{}}`, "[]", tooMany} {

@@ -93,7 +93,7 @@ func findDisagreement(canonical []byte) error {
 			}
 		default:
 			if _, err := r.ReadToken(); err != nil {
-				return nil //nolint:nilerr // canonical text can only fail by ending
+				return nil // canonical text can only fail by ending
 			}
 		}
 	}

@@ -77,7 +77,7 @@ func hashReader(ctx context.Context, q database.Querier) tlog.HashReader {
 
 func readHash(ctx context.Context, q database.Querier, position int64) (hash tlog.Hash, err error) {
 	level, n := tlog.SplitStoredHashIndex(position)
-	found := false
+	var found bool
 	if level >= storedLevel {
 		found, err = database.Row(ctx, q, "SELECT hash FROM log_hashes WHERE position = ?", position)(hashColumn{(*[32]byte)(&hash)})
 	} else {

@@ -183,7 +183,7 @@ func (s *Signer) metadata(domain *config.Domain, claimType string, raw []byte) (
 // apps build them from user IDs.
 func (s *Signer) idempotency(caller *token.Token, key string, e claim.Event) (*registry.Idempotency, error) {
 	if key == "" {
-		return nil, nil //nolint:nilnil // a request need not have a key
+		return nil, nil
 	}
 	if len(key) > maxIdempotencyKey {
 		return nil, httpapi.Invalid("idempotencyKey", "the idempotency key is over the limit of %d bytes", maxIdempotencyKey)

@@ -146,7 +146,7 @@ var quiet = slog.New(slog.DiscardHandler)
 
 // takes accepts exactly the named arguments.
 func takes(names ...string) cobra.PositionalArgs {
-	return func(command *cobra.Command, args []string) error {
+	return func(_ *cobra.Command, args []string) error {
 		switch {
 		case len(args) < len(names):
 			return fmt.Errorf("%s is missing", names[len(args)])

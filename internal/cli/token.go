@@ -70,7 +70,7 @@ func checkScope(n *node.Node, t *token.Token) (err error) {
 		only := token.Token{Types: t.Types[i : i+1]}
 		if !slices.ContainsFunc(n.Signer.Types, func(known claimtype.Type) bool { return only.AllowsType(known.Name) }) &&
 			strings.HasPrefix(t.Types[i], "mir.") {
-			return fmt.Errorf("--type %v", n.Signer.Types.CheckName(t.Types[i]))
+			return fmt.Errorf("--type %w", n.Signer.Types.CheckName(t.Types[i]))
 		}
 	}
 	return token.CheckName(t.Name)

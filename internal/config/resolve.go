@@ -1,7 +1,6 @@
 package config
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/x509"
 	"net/url"
@@ -27,11 +26,11 @@ func Secret(key, file, variable string) (string, error) {
 		}
 		return "", Errorf("%s is missing; set %s_file, or the environment variable %s", key, key, variable)
 	}
-	text, err := textfile.Read(file)
+	text, err := textfile.ReadSecret(file)
 	if err != nil {
 		return "", Errorf("%s_file: %w", key, err)
 	}
-	if text = bytes.TrimSpace(text); len(text) == 0 {
+	if len(text) == 0 {
 		return "", Errorf("%s_file: %s is empty", key, file)
 	}
 	return string(text), nil

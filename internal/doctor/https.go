@@ -45,6 +45,9 @@ func (e Examination) checkHTTPS(ctx context.Context, r *Report) (keys []claim.Ke
 	for _, reason := range response.Document.Skipped {
 		r.add(Problem, "entry", "correct or remove that entry", "verifiers skip %s", reason)
 	}
+	for _, flaw := range response.Document.Warnings {
+		r.add(Warning, "entry", "correct that entry, which strict verifiers may skip", "%s", flaw)
+	}
 	if !slices.ContainsFunc(keys, func(k claim.Key) bool { return k.Expires.IsZero() || k.Expires.After(time.Now()) }) {
 		r.add(Problem, "keys", "add the key that signs, or remove the file", "it has no unexpired key, and verifiers take it as final")
 	}

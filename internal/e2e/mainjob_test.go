@@ -92,7 +92,8 @@ func TestSIGTERMFinishesARequestInFlight(t *testing.T) {
 	defer conn.Close()
 	answers := bufio.NewReader(conn)
 	status := func() int {
-		answer := Must(http.ReadResponse(answers, nil))(t)
+		answer, err := http.ReadResponse(answers, nil)
+		OK(t, err)
 		defer answer.Body.Close()
 		return answer.StatusCode
 	}
@@ -131,7 +132,8 @@ func TestUnixSocket(t *testing.T) {
 	client := http.Client{Transport: &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", socket)
 	}}}
-	answer := Must(client.Post("http://local/v1/sign", "", strings.NewReader(event)))(t)
+	answer, err := client.Post("http://local/v1/sign", "", strings.NewReader(event))
+	OK(t, err)
 	defer answer.Body.Close()
 	Equal(t, "status", answer.StatusCode, 401)
 	Equal(t, "mode", Must(os.Stat(socket))(t).Mode().Perm(), 0o660)

@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
@@ -59,24 +61,46 @@ func Decode(data []byte) []byte {
 // maxSize bounds settings, keys and key documents.
 const maxSize = 4 << 20
 
-// Read returns a small file's text.
+// Read returns a small file's text, with every kind of line end as \n.
 func Read(path string) ([]byte, error) {
+	data, err := readFile(path)
+	return normalise(data), err
+}
+
+// ReadAll is [Read] for an open stream, which errors call name.
+func ReadAll(r io.Reader, name string) ([]byte, error) {
+	data, err := readBounded(r, name)
+	return normalise(data), err
+}
+
+// ReadSecret returns a text file without the space around it, and a binary file
+// exactly as it is: any of its bytes may happen to look like a line end.
+func ReadSecret(path string) ([]byte, error) {
+	data, err := readFile(path)
+	text := bytes.TrimSpace(Decode(data))
+	if wideEncoding(data) != nil && bytes.ContainsFunc(text, func(r rune) bool { return r > 0xFF }) || !utf8.Valid(text) {
+		return data, err
+	}
+	return text, err
+}
+
+func normalise(data []byte) []byte {
+	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(Decode(data))))
+}
+
+func readFile(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	return ReadAll(file, path)
+	return readBounded(file, path)
 }
 
-// ReadAll is [Read] for an open stream, which errors call name.
-func ReadAll(r io.Reader, name string) ([]byte, error) {
+func readBounded(r io.Reader, name string) ([]byte, error) {
 	data, err := io.ReadAll(io.LimitReader(r, maxSize+1))
-	if err != nil {
-		return nil, err
-	}
 	if len(data) > maxSize {
 		return nil, fmt.Errorf("%s is over the limit of %d MiB; is it the right file?", name, maxSize>>20)
 	}
-	return Decode(data), nil
+	return data, err
 }
