@@ -141,6 +141,9 @@ func (p *Publisher) Inspect(ctx context.Context, name string, dryRun bool) (Stat
 		plan.failures = ring.Findings.Failures
 	}
 	views := d.views(ctx, plan)
+	if plan.writeFile && len(views) > 0 && views[0].answered() {
+		views[0].err = nil // a file that is yet to be written is no fault of the site
+	}
 	ring.Findings = d.findings(ring, now.Wall, views, plan)
 	ring.Record(now, d.policy, d.look(views, plan, plan.absent))
 	status := d.status(ring, now)
