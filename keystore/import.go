@@ -42,7 +42,7 @@ func ParseImport(text []byte) (imported Import, err error) {
 	case bytes.HasPrefix(text, []byte("{")) && bytes.Contains(text, []byte(`"kty"`)):
 		imported.Private, err = parseJWK(text)
 	case bytes.HasPrefix(text, []byte("{")):
-		imported.Public, err = parseDocument(text)
+		imported.Public, err = ParseWholeDocument(text)
 	case bytes.Contains(text, []byte("mir-key=")):
 		imported.Public, err = parseTXTValues(string(text))
 	default:
@@ -111,7 +111,8 @@ func parseSeed(text string) (ed25519.PrivateKey, error) {
 	return nil, errUnknownFormat
 }
 
-func parseDocument(text []byte) ([]claim.Key, error) {
+// ParseWholeDocument reads a mir.json, and refuses one of which any key would be lost.
+func ParseWholeDocument(text []byte) ([]claim.Key, error) {
 	doc, err := claim.ParseDocument(text)
 	switch {
 	case err != nil:

@@ -37,7 +37,9 @@ type watch struct {
 	CautiousUntil time.Time    `json:"cautiousUntil"`
 }
 
-func privateKeyName(domain, fingerprint string) string { return "key/" + domain + "/" + fingerprint }
+func privateKeyName(domain, fingerprint string) string {
+	return PrivateKeyPrefix + domain + "/" + fingerprint
+}
 
 // Load returns a domain's ring.
 func (s *Store) Load(ctx context.Context, domain string) (*Ring, error) {

@@ -113,14 +113,11 @@ func (c *commit) readReplays(ctx context.Context, keys [][]byte) error {
 	}, "SELECT key, request, seq FROM idempotency WHERE key IN", keys); err != nil {
 		return err
 	}
-	return database.EachIn(ctx, c.tx, func(rows *sql.Rows) error {
-		var record Record
-		if err := scanRecord(rows, &record); err != nil {
-			return err
-		}
+	records, err := recordsAt(ctx, c.tx, slices.Collect(maps.Keys(bySeq)))
+	for _, record := range records {
 		*bySeq[record.Seq] = record
-		return nil
-	}, selectRecords+"WHERE seq IN", slices.Collect(maps.Keys(bySeq)))
+	}
+	return err
 }
 
 func (c *commit) check(ctx context.Context, condition Condition) error {

@@ -134,6 +134,17 @@ func (q Query) streams() (condition string, args []any) {
 	return strings.Join(tests, " AND "), args
 }
 
+// subjectFilter reads the subject's index, and tests domain and type on each row.
+func (q Query) subjectFilter() (string, []any) {
+	where, args := q.bounds()
+	subject, _ := hex.DecodeString(q.subject) // checked by ParseQuery
+	where, args = where+" AND subject_key = ? AND subject = ?", append(args, shortKey(q.subject), subject)
+	if streams, streamArgs := q.streams(); streams != "" {
+		where, args = where+" AND +stream IN (SELECT id FROM streams WHERE "+streams+")", append(args, streamArgs...)
+	}
+	return where, args
+}
+
 // selection returns SQL for the sequence numbers of the first matches: in order,
 // or in any order if q has none. Each form reads one index, so its cost does not
 // grow with the ledger.
@@ -146,12 +157,7 @@ func (q Query) selection(postgres bool, limit int) (string, []any) {
 	}
 	switch {
 	case q.subject != "":
-		subject, _ := hex.DecodeString(q.subject)
-		where := bounds + " AND subject_key = ? AND subject = ?"
-		args = append(args, shortKey(q.subject), subject)
-		if streams != "" {
-			where, args = where+" AND +stream IN (SELECT id FROM streams WHERE "+streams+")", append(args, streamArgs...)
-		}
+		where, args := q.subjectFilter()
 		if q.byArrival() { // sort the subject's claims, rather than walk the ledger
 			where, tail = strings.Replace(where, "seq", "+seq", 1), strings.Replace(tail, "seq", "+seq", 1)
 		}

@@ -117,6 +117,7 @@ func (l *Ledger) drain(ctx context.Context) {
 		bounded, cancel := context.WithTimeout(ctx, commitTimeout)
 		err := l.commit(bounded, group)
 		cancel()
+		l.failing.Store(err != nil)
 		for _, waiter := range group {
 			waiter.done <- err
 		}
@@ -138,4 +139,21 @@ func (q *queue) take() []*submission {
 	group := q.waiting[:n:n]
 	q.waiting, q.entries = q.waiting[n:], q.entries-entries
 	return group
+}
+
+// Check reports whether claims can be read and stored. After a failed commit it
+// tries a write, so that recovery shows even while no claim arrives.
+func (l *Ledger) Check(ctx context.Context) error {
+	if _, err := l.Size(ctx); err != nil || !l.failing.Load() {
+		return err
+	}
+	err := l.db.Write(ctx, func(tx *database.Tx) error {
+		probe := make([]byte, 64<<10) // as large as a small commit
+		if err := tx.Exec(ctx, "INSERT INTO log_hashes (position, hash) VALUES (-1, ?)", probe); err != nil {
+			return err
+		}
+		return tx.Exec(ctx, "DELETE FROM log_hashes WHERE position = -1")
+	})
+	l.failing.Store(err != nil)
+	return err
 }

@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"context"
 	"net/http"
 	"time"
 
@@ -24,32 +25,42 @@ func (s *Service) getClaim(w http.ResponseWriter, r *http.Request) error {
 	return httpapi.SendCacheable(w, r, recordMaxAge, record.AppendJSON(nil))
 }
 
-// requestedRecords reads {claimIds: [...]} and looks each one up.
-func (s *Service) requestedRecords(r *http.Request) ([]*Record, error) {
+// answerEach serves a batch of the form {claimIds: [...]}. describe gets nil for an
+// ID that is unknown or erased.
+func answerEach[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.Request, describe func(context.Context, ...*Record) ([]V, error)) error {
 	items, err := httpapi.Batch(r, "claimIds", maxIDs, httpapi.MaxBody)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	ids := make([]string, len(items))
 	for i, item := range items {
 		if ids[i], err = httpapi.String("each of claimIds", item); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	return s.Ledger.lookUp(r.Context(), ids...)
-}
-
-func (s *Service) getClaims(w http.ResponseWriter, r *http.Request) error {
-	records, err := s.requestedRecords(r)
+	records, err := s.Ledger.lookUp(r.Context(), ids...)
 	if err != nil {
 		return err
 	}
 	results := make([]httpapi.Result, len(records))
 	for i, record := range records {
-		results[i] = httpapi.Result{Status: http.StatusOK, Value: record, Err: servable(record)}
+		if results[i].Err = servable(record); results[i].Err != nil {
+			records[i] = nil
+		}
 	}
-	httpapi.SendBatch(w, "record", results)
+	values, err := describe(r.Context(), records...)
+	if err != nil {
+		return err
+	}
+	for i, value := range values {
+		results[i].Status, results[i].Value = http.StatusOK, value
+	}
+	httpapi.SendBatch(w, results)
 	return nil
+}
+
+func (s *Service) getClaims(w http.ResponseWriter, r *http.Request) error {
+	return answerEach(s, w, r, func(_ context.Context, records ...*Record) ([]*Record, error) { return records, nil })
 }
 
 // requestedQuery reads a query whose subject may be in the path.
@@ -98,5 +109,5 @@ func SendOutcomes(w http.ResponseWriter, outcomes []Outcome) {
 	for i, outcome := range outcomes {
 		results[i] = outcome.Result()
 	}
-	httpapi.SendBatch(w, "record", results)
+	httpapi.SendBatch(w, results)
 }

@@ -12,6 +12,7 @@ import (
 	"errors"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
@@ -25,6 +26,8 @@ type Ledger struct {
 
 	readers *httpapi.Gate
 	queue   queue
+	// failing is set while the last commit did not succeed.
+	failing atomic.Bool
 	// Only the goroutine that drains the queue uses these.
 	streams  map[streamName]int64
 	frontier frontier
@@ -32,7 +35,7 @@ type Ledger struct {
 
 // NewLedger returns the ledger in db.
 func NewLedger(db *database.DB, now func() time.Time) *Ledger {
-	return &Ledger{db: db, now: now, readers: httpapi.NewGate(maxReaders, maxWaiting, queryTimeout), streams: map[streamName]int64{}}
+	return &Ledger{db: db, now: now, readers: httpapi.NewGate(maxReaders, maxWaiting, httpapi.MaxBody, queryTimeout), streams: map[streamName]int64{}}
 }
 
 // Record is a stored claim.
@@ -165,15 +168,29 @@ func (l *Ledger) Get(ctx context.Context, id string) (*Record, error) {
 }
 
 // Size returns the last sequence number.
-func (l *Ledger) Size(ctx context.Context) (int64, error) { return size(ctx, l.db) }
+func (l *Ledger) Size(ctx context.Context) (int64, error) { return SizeIn(ctx, l.db) }
 
-func size(ctx context.Context, q database.Querier) (int64, error) {
+// SizeIn is [Ledger.Size] in a snapshot or transaction.
+func SizeIn(ctx context.Context, q database.Querier) (int64, error) {
 	return database.Value[int64](ctx, q, "SELECT COALESCE(MAX(seq), 0) FROM claims")
 }
 
 // After returns up to limit records that follow seq, erased ones included.
 func (l *Ledger) After(ctx context.Context, seq int64, limit int) ([]Record, error) {
 	return database.All(ctx, l.db, scanRecord, selectRecords+"WHERE seq > ? ORDER BY seq LIMIT ?", seq, limit)
+}
+
+// At returns the records with these sequence numbers, erased ones included.
+func (l *Ledger) At(ctx context.Context, seqs []int64) ([]Record, error) {
+	return recordsAt(ctx, l.db, seqs)
+}
+
+func recordsAt(ctx context.Context, q database.Querier, seqs []int64) (records []Record, err error) {
+	err = database.EachIn(ctx, q, func(rows *sql.Rows) error {
+		records = append(records, Record{})
+		return scanRecord(rows, &records[len(records)-1])
+	}, selectRecords+"WHERE seq IN", seqs)
+	return records, err
 }
 
 // HasClaims reports whether any claim of a domain was ever stored.

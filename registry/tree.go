@@ -35,7 +35,7 @@ type frontier struct {
 
 // current returns a copy of f, read again if another process has added claims.
 func (f frontier) current(ctx context.Context, q database.Querier) (frontier, error) {
-	stored, err := size(ctx, q)
+	stored, err := SizeIn(ctx, q)
 	if err != nil || stored == f.size {
 		return frontier{f.size, slices.Clone(f.roots)}, err
 	}
@@ -62,14 +62,20 @@ func (f *frontier) push(hash tlog.Hash, store func(position int64, hash tlog.Has
 	f.roots = append(f.roots, hash)
 }
 
+// hashReader remembers what it has read, as the proofs of one request share most hashes.
 func hashReader(ctx context.Context, q database.Querier) tlog.HashReader {
+	read := map[int64]tlog.Hash{}
 	return tlog.HashReaderFunc(func(positions []int64) ([]tlog.Hash, error) {
 		hashes := make([]tlog.Hash, len(positions))
 		for i, position := range positions {
-			var err error
-			if hashes[i], err = readHash(ctx, q, position); err != nil {
-				return nil, err
+			if _, known := read[position]; !known {
+				hash, err := readHash(ctx, q, position)
+				if err != nil {
+					return nil, err
+				}
+				read[position] = hash
 			}
+			hashes[i] = read[position]
 		}
 		return hashes, nil
 	})

@@ -21,9 +21,11 @@ const signingTokenAge = time.Second
 
 // Routes returns the signing API. It puts status behind the same tokens.
 func (s *Signer) Routes(status func(http.ResponseWriter, *http.Request, *token.Token) error) []httpapi.Route {
+	// A small batch body becomes megabytes of claims, so few are worked on at once.
+	batches := httpapi.NewGate(8, 128, httpapi.MaxBatchBody, time.Minute)
 	return []httpapi.Route{
 		{Pattern: "POST /v1/sign", Handler: s.authorized(signingTokenAge, s.signOne)},
-		{Pattern: "POST /v1/sign/batch", Handler: s.authorized(0, s.signBatch)},
+		{Pattern: "POST /v1/sign/batch", Handler: batches.Limit(s.authorized(0, s.signBatch))},
 		{Pattern: "POST /v1/subject", Handler: s.authorized(0, s.subject)},
 		{Pattern: "GET /v1/status", Handler: s.authorized(0, status)},
 		{Pattern: "GET /v1/token", Handler: s.describeToken},

@@ -101,7 +101,10 @@ func (s *Signer) store(ctx context.Context, caller *token.Token, events []event,
 func (s *Signer) entry(ctx context.Context, caller *token.Token, e event) (registry.Entry, error) {
 	key, err := s.signingKeys.get(ctx, e.Domain, s.Keys.SigningKey)
 	if errors.Is(err, keystore.ErrNotActive) {
-		err = s.explainNoKey(ctx, s.Config.Domain(e.Domain))
+		var ring *keystore.Ring
+		if ring, err = s.Keys.Load(ctx, e.Domain); err == nil {
+			err = s.explainNoKey(ring)
+		}
 	}
 	if err != nil {
 		return registry.Entry{}, err
@@ -135,13 +138,18 @@ func (s *Signer) uniqueTime() time.Time {
 	}
 }
 
-// explainNoKey says what to publish where.
-func (s *Signer) explainNoKey(ctx context.Context, d *config.Domain) error {
-	ring, err := s.Keys.Load(ctx, d.Name)
-	if err != nil {
-		return err
+// Ready fails unless a configured domain has an active key that can be unsealed.
+func (s *Signer) Ready(ctx context.Context, ring *keystore.Ring) error {
+	if ring.Active() == nil {
+		return s.explainNoKey(ring)
 	}
-	key := cmp.Or(ring.Active(), ring.Standby())
+	_, err := s.signingKeys.get(ctx, ring.Domain, s.Keys.SigningKey)
+	return err
+}
+
+// explainNoKey says what to publish where.
+func (s *Signer) explainNoKey(ring *keystore.Ring) error {
+	d, key := s.Config.Domain(ring.Domain), cmp.Or(ring.Active(), ring.Standby())
 	todo := fmt.Sprintf("%s must list key %s", cmp.Or(d.CheckURL, keyfetch.URL(d.Name)), key.Fingerprint)
 	if d.WellKnown == config.Off {
 		todo = fmt.Sprintf("every name server of %s.%s must serve the TXT value %s (key %s)", claim.TXTLabel, d.Name, key.Public.TXT(), key.ShortID())

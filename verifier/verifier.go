@@ -8,6 +8,7 @@ package verifier
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -77,23 +78,37 @@ func (v *Verifier) VerifyClaim(ctx context.Context, c *claim.Claim) Verdict {
 	if want := v.options.Domain; want != "" && !strings.EqualFold(want, domain) {
 		return reject(claim.DomainMismatch, "the claim is from %s, not %s", domain, want)
 	}
+	key, trust, err := v.FindKey(ctx, domain, fingerprint)
+	if err != nil {
+		verdict := reject(claim.KeyNotFound, "%v", err)
+		_, definite := errors.AsType[*claim.Error](err)
+		verdict.Unavailable = !definite
+		return verdict
+	}
+	return v.VerifyWithKey(c, key, trust)
+}
+
+// FindKey returns a domain's key, pinned or discovered. The error is a
+// [*claim.Error] if there is no such key, and any other if that is not known.
+func (v *Verifier) FindKey(ctx context.Context, domain, fingerprint string) (claim.Key, Trust, error) {
+	domain = strings.ToLower(domain)
+	notFound := func(format string, args ...any) (claim.Key, Trust, error) {
+		return claim.Key{}, "", &claim.Error{Code: claim.KeyNotFound, Message: fmt.Sprintf(format, args...)}
+	}
 	if keys, pinned := v.pinned[domain]; pinned || v.options.Offline {
 		if key, found := keys[fingerprint]; found {
-			return v.VerifyWithKey(c, key, Pinned)
+			return key, Pinned, nil
 		}
-		return reject(claim.KeyNotFound, "key %.8s is not among the keys pinned for %s", fingerprint, domain)
+		return notFound("key %.8s is not pinned for %s, and is not looked up", fingerprint, domain)
 	}
 	entry, err := v.cache.get(ctx, domain, fingerprint)
 	if err != nil {
-		verdict := reject(claim.KeyNotFound, "the keys of %s could not be looked up: %v", domain, err)
-		verdict.Unavailable = true
-		return verdict
+		return claim.Key{}, "", fmt.Errorf("the keys of %s could not be looked up: %w", domain, err)
 	}
-	key, found := entry.keys[fingerprint]
-	if !found {
-		return reject(claim.KeyNotFound, "%s does not publish key %.8s (checked over %s)", domain, fingerprint, entry.channel)
+	if key, found := entry.keys[fingerprint]; found {
+		return key, Discovered, nil
 	}
-	return v.VerifyWithKey(c, key, Discovered)
+	return notFound("%s does not publish key %.8s (checked over %s)", domain, fingerprint, entry.channel)
 }
 
 // VerifyObserved is [Verifier.VerifyClaim] with a last resort: a key that a

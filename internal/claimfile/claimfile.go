@@ -1,5 +1,5 @@
-// Package claimfile verifies the claims in whatever a user has saved: a claim, or
-// any of the API's answers that hold claims.
+// Package claimfile verifies the claims in whatever a user has saved: a claim, a
+// bundle, or any of the API's answers that hold claims.
 package claimfile
 
 import (
@@ -11,6 +11,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/jsonstream"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
@@ -52,11 +53,15 @@ func (c checker) container(ctx context.Context, text []byte, depth int) bool {
 	if members["sig"] != nil || members["mir"] != nil { // a claim cannot hide behind a valid one
 		return false
 	}
+	if members["mirBundle"] != nil {
+		c.bundle(ctx, text)
+		return true
+	}
 	if members["claim"] != nil {
 		c.emit(c.record(ctx, members))
 		return true
 	}
-	for _, name := range []string{"data", "results", "record"} {
+	for _, name := range []string{"data", "results", "record", "records"} {
 		if members[name] != nil {
 			return c.container(ctx, members[name], depth+1)
 		}
@@ -70,6 +75,17 @@ func (c checker) container(ctx context.Context, text []byte, depth int) bool {
 	}
 	c.emit(verifier.Rejection(fmt.Errorf("this is an error answer, not a claim: %.300s", said)))
 	return true
+}
+
+func (c checker) bundle(ctx context.Context, text []byte) {
+	bundle, err := client.ParseBundle(text)
+	if err != nil {
+		c.emit(verifier.Rejection(err))
+		return
+	}
+	for _, verdict := range bundle.Verify(ctx, c.verifier) {
+		c.emit(verdict)
+	}
 }
 
 // record also checks what the record says about its claim, since readers trust both.

@@ -93,6 +93,8 @@ func (a *app) root() *cobra.Command {
 	root.AddCommand(
 		a.serveCommand(), a.initCommand(), a.statusCommand(), a.keysCommand(), a.syncCommand(), a.rotateCommand(),
 		a.revokeCommand(), a.doctorCommand(), a.tokenCommand(), a.signCommand(), a.subjectCommand(), a.verifyCommand(),
+		a.lookupCommand(), a.forwardCommand(), a.eraseCommand(), a.backupCommand(), a.restoreCommand(), a.migrateCommand(),
+		group("master-key", "Work with the key that seals all secrets", a.rotateMasterKeyCommand()),
 		group("config", "Work with the settings file", a.configCheckCommand()), a.versionCommand(),
 	)
 	root.InitDefaultCompletionCmd()

@@ -49,7 +49,7 @@ check_servers = ["127.0.0.1:8453"]
 `
 
 func (a *app) writeDevConfig() error {
-	err := createFile(cmp.Or(config.Find(a.configFlag), config.LocalPath), []byte(devConfig))
+	err := createFile(cmp.Or(config.Find(a.configFlag), config.LocalPath), []byte(devConfig), settingsMode)
 	if errors.Is(err, fs.ErrExist) {
 		return nil
 	}
@@ -106,6 +106,7 @@ func (a *app) welcome(ctx context.Context, running *daemon.Daemon) error {
 	a.printf("")
 	a.printf(`Pipe the answer into "mir-keyd verify", in this folder, to check it.`)
 	if running.PublicAddr != "" && n.Config.Public.TLS == config.Off {
+		a.printf("  page    http://%s/", running.PublicAddr)
 		a.printf("  claims  http://%s/v1/claims?domain=%s", running.PublicAddr, domain)
 		a.printf("  keys    http://%s%s", running.PublicAddr, claim.DocumentPath)
 	}

@@ -90,7 +90,7 @@ func (a *app) initialise(ctx context.Context, s setup) error {
 	if err != nil {
 		return err
 	}
-	if err := createFile(path, text); errors.Is(err, fs.ErrExist) {
+	if err := createFile(path, text, settingsMode); errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s exists, and is left as it is; add a [[domain]] section to it, or name another file with --config", path)
 	} else if err != nil {
 		return err
@@ -108,15 +108,18 @@ func (a *app) initialise(ctx context.Context, s setup) error {
 	return err
 }
 
+// New settings hold no secret, and the daemon's user must be able to read them.
+const settingsMode = 0o644
+
 // createFile writes a file that must not exist yet.
-func createFile(path string, text []byte) error {
+func createFile(path string, text []byte, mode fs.FileMode) error {
 	if _, err := os.Lstat(path); err == nil {
 		return fs.ErrExist
 	}
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
-	return datadir.WriteFile(path, text, 0o644) // it holds no secret, and the daemon's user must read it
+	return datadir.WriteFile(path, text, mode)
 }
 
 func (a *app) nextSteps(c *config.Config, s setup, keys []publisher.KeyInfo) {

@@ -39,7 +39,10 @@ func (a *app) syncCommand() *cobra.Command {
 					a.printStep(status, dryRun)
 				}
 			})
-			return failIf(slices.ContainsFunc(statuses, func(s publisher.Status) bool { return len(s.Problems) > 0 }))
+			if !dryRun {
+				err = n.Flush(ctx)
+			}
+			return cmp.Or(err, failIf(slices.ContainsFunc(statuses, func(s publisher.Status) bool { return len(s.Problems) > 0 })))
 		})
 	domainFlag(command, &domain)
 	command.Flags().BoolVar(&dryRun, "dry-run", false, "only list the changes")
@@ -78,7 +81,7 @@ func (a *app) rotateCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.reportRotation(statuses, r.ifDue)
+			return errors.Join(a.reportRotation(statuses, r.ifDue), n.Flush(ctx))
 		})
 	command.Example = `  mir-keyd rotate --wait
   mir-keyd rotate --if-due    # hourly, from cron`

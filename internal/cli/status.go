@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -67,6 +68,24 @@ func (a *app) printStatus(status node.Status) {
 		a.printf("")
 	}
 	a.printf("registry: %s", count(status.Claims, "claim"))
+	for _, f := range status.Forwards {
+		a.printf("forward to %s: %d waiting, %d being retried, %d refused", f.Registry, f.Backlog, f.Retrying, f.Refused)
+		if f.Oldest != nil {
+			a.printf("  waiting: the oldest since %s", when(f.Oldest))
+		}
+		for _, refusal := range f.Examples {
+			a.printf("  %s: %s: %s", refusal.ClaimID, refusal.Code, refusal.Message)
+		}
+		if f.Refused > 0 {
+			a.printf(`  problem: see "mir-keyd forward list", then "forward retry" or "forward drop"`)
+		}
+		if f.Failure != "" {
+			a.printf("  problem: %s", f.Failure)
+		}
+	}
+	for _, m := range status.Mirrors {
+		a.printf("mirror of %s from %s: %s, %d skipped", m.Domain, m.Registry, cmp.Or(m.Failure, "ok"), m.Skipped)
+	}
 	a.list("warning: ", status.Warnings)
 }
 

@@ -28,6 +28,7 @@ func (p *policy) addFlags(command *cobra.Command) {
 	flags.StringVar(&p.Domain, "domain", "", "accept only claims of domain `D`")
 	flags.StringVar(&p.keysFile, "keys", "", "use the keys in a mir.json `FILE` for --domain, and look up none")
 	flags.BoolVar(&p.RejectExpiredKeys, "reject-expired-keys", false, "reject claims whose key has expired since")
+	flags.BoolVar(&p.Offline, "offline", false, "look up no keys")
 	flags.BoolVar(&p.AcceptObserved, "accept-observed", false, "accept a key that only a registry vouches for")
 	durationFlag(command, &p.MaxAge, "max-age", "reject claims older than `DURATION`, such as 30d")
 }

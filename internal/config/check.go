@@ -211,7 +211,7 @@ func (c *checker) registry() {
 	for i := range c.Mirrors {
 		m := &c.Mirrors[i]
 		c.remote("mirror", &m.URL, &m.TokenFile, m.Domains)
-		c.duration("mirror.interval", &m.Interval, 10*time.Second)
+		c.duration("mirror.interval", &m.Interval, 5*time.Second)
 		if len(m.Domains) == 0 {
 			c.fail("mirror.domains is missing; list the domains to follow")
 		}

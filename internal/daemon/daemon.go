@@ -11,6 +11,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/certs"
 	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/metrics"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 )
 
@@ -29,6 +30,7 @@ type Daemon struct {
 	storage *node.Storage
 	current atomic.Pointer[generation]
 
+	metrics      *metrics.Metrics
 	certificates certs.Source
 	acme         *certs.ACME
 
@@ -50,6 +52,7 @@ func Start(ctx context.Context, c *config.Config, log *slog.Logger, options Opti
 	}
 	d := &Daemon{log: log, storage: n.Storage, failed: make(chan error, 1)}
 	d.life, d.end = context.WithCancel(context.WithoutCancel(ctx))
+	d.metrics = metrics.New(metrics.State{Node: d.Node, Certificates: d.certificateExpiries})
 	first, err := d.newGeneration(ctx, n)
 	if err == nil {
 		d.current.Store(first)

@@ -6,10 +6,15 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/keystore"
 	"github.com/mir-keyd/mir-keyd/publisher"
 	"github.com/mir-keyd/mir-keyd/registry"
+	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
 // generation is everything that is built from one reading of the settings.
@@ -18,6 +23,9 @@ type generation struct {
 	live          *publisher.Live
 	registry      *registry.Service
 	local, public http.Handler
+
+	// own caches ownKeys, by domain.
+	own sync.Map
 
 	cancel context.CancelFunc
 	jobs   sync.WaitGroup
@@ -29,7 +37,13 @@ func (d *Daemon) newGeneration(ctx context.Context, n *node.Node) (*generation, 
 		return nil, err
 	}
 	n.Publisher.BeforeLook = func(ctx context.Context) { _ = g.live.Refresh(ctx) } // the look then shows the lag
-	g.registry = &registry.Service{Ledger: n.Ledger}
+	log, err := registry.OpenLog(ctx, n.Vault, n.Config.Hostname())
+	if err != nil {
+		return nil, err
+	}
+	g.registry = registry.NewService(n.Ledger, registry.Options{
+		Log: log, Types: n.Signer.Types, Source: n.Discovery, Own: g.ownKeys, Accept: n.Config.Registry.Accept,
+	})
 	g.local, g.public = d.routers(g)
 	return g, nil
 }
@@ -42,21 +56,75 @@ func (g *generation) start(ctx context.Context) {
 	g.jobs.Go(func() { g.Publisher.Run(ctx, g.live, g.Log) })
 	g.every(ctx, refreshInterval, "reading keys", g.live.Refresh)
 	g.every(ctx, time.Minute, "dropping old idempotency keys", g.Ledger.ForgetOldRequests)
+	g.every(ctx, refreshInterval, "noting our own keys", g.noteOwnKeys)
+	g.jobs.Go(func() { g.DB.Lead(ctx, "recheck", g.recheck) })
+	for _, forwarder := range g.Forwarders {
+		g.jobs.Go(func() { forwarder.Run(ctx, g.Log) })
+	}
+	for _, settings := range g.Config.Mirrors {
+		g.jobs.Go(func() { (&mirror.Mirror{Settings: settings, DB: g.DB, Registry: g.registry, Log: g.Log}).Run(ctx) })
+	}
 }
 
-// every repeats a job, and logs a run of failures once.
-func (g *generation) every(ctx context.Context, interval time.Duration, what string, job func(context.Context) error) {
-	g.jobs.Go(func() {
-		for failing, alive := false, true; alive; alive = pause.For(ctx, interval) {
-			bounded, cancel := context.WithTimeout(ctx, time.Minute)
-			err := job(bounded)
-			cancel()
-			if err != nil && !failing && ctx.Err() == nil {
-				g.Log.Error(what+" failed", "error", err)
-			}
-			failing = err != nil
-		}
+func (g *generation) recheck(ctx context.Context) {
+	g.repeat(ctx, time.Second, "rechecking other domains' keys", func(ctx context.Context) error {
+		return g.registry.Recheck(ctx, g.Config.Registry.Recheck.Get())
 	})
+}
+
+func (g *generation) noteOwnKeys(ctx context.Context) error {
+	for _, d := range g.Config.Domains {
+		if err := g.registry.NoteOwn(ctx, d.Name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type ownKeys struct {
+	registry.OwnKeys
+	ring *keystore.Ring
+}
+
+// ownKeys shows the registry a domain's keys as verifiers find them.
+func (g *generation) ownKeys(domain string) *registry.OwnKeys {
+	ring := g.live.Ring(domain)
+	if ring == nil {
+		return nil
+	}
+	if cached, _ := g.own.Load(domain); cached != nil && cached.(*ownKeys).ring == ring {
+		return &cached.(*ownKeys).OwnKeys
+	}
+	own := &ownKeys{registry.OwnKeys{Published: map[string]claim.Key{}, Withdrawn: map[string]claim.Key{}, Channel: verifier.HTTPS}, ring}
+	if g.Config.Domain(domain).WellKnown == config.Off {
+		own.Channel = verifier.DNS
+	}
+	for _, key := range ring.Keys {
+		if key.Purged || key.State == keystore.Revoked && own.Channel == verifier.DNS {
+			own.Withdrawn[key.Fingerprint] = key.Key
+		} else {
+			own.Published[key.Fingerprint] = key.Key
+		}
+	}
+	g.own.Store(domain, own)
+	return &own.OwnKeys
+}
+
+func (g *generation) every(ctx context.Context, interval time.Duration, what string, job func(context.Context) error) {
+	g.jobs.Go(func() { g.repeat(ctx, interval, what, job) })
+}
+
+// repeat runs a job until ctx ends, and logs a run of failures once.
+func (g *generation) repeat(ctx context.Context, interval time.Duration, what string, job func(context.Context) error) {
+	for failing, alive := false, true; alive; alive = pause.For(ctx, interval) {
+		bounded, cancel := context.WithTimeout(ctx, time.Minute)
+		err := job(bounded)
+		cancel()
+		if err != nil && !failing && ctx.Err() == nil {
+			g.Log.Error(what+" failed", "error", err)
+		}
+		failing = err != nil
+	}
 }
 
 func (g *generation) stop() {

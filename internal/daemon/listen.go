@@ -32,6 +32,11 @@ const (
 )
 
 func (d *Daemon) listen(c *config.Config, options Options) (err error) {
+	if c.Public != nil { // first, since health and metrics read them
+		if err := d.findCertificates(c.Public, options); err != nil {
+			return err
+		}
+	}
 	local := func(w http.ResponseWriter, r *http.Request) { d.current.Load().local.ServeHTTP(w, r) }
 	if d.LocalAddr, err = d.serveHTTP("local.listen", c.Local.Listen, http.HandlerFunc(local), nil); err != nil {
 		return err
@@ -46,9 +51,6 @@ func (d *Daemon) listen(c *config.Config, options Options) (err error) {
 	}
 	if c.Public == nil {
 		return nil
-	}
-	if err := d.findCertificates(c.Public, options); err != nil {
-		return err
 	}
 	var secure *tls.Config
 	if d.certificates != nil {

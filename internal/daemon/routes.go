@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	_ "embed"
 	"net/http"
 	"slices"
 	"time"
@@ -8,19 +9,56 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/ratelimit"
 	"github.com/mir-keyd/mir-keyd/internal/token"
+	"github.com/mir-keyd/mir-keyd/internal/web"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
 
-func (d *Daemon) routers(g *generation) (local, public http.Handler) {
-	shared := g.registry.Routes()
-	localRoutes := slices.Concat(shared, g.Signer.Routes(g.status))
-	publicRoutes := []httpapi.Route{{Pattern: "GET " + claim.DocumentPath, Handler: g.live.ServeDocument}}
-	if g.Config.Registry.Serve == config.ServePublic {
-		publicRoutes = append(publicRoutes, shared...)
+//go:embed openapi.json
+var openAPI []byte
+
+// routes lists what each listener serves.
+func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
+	api, page := g.registry.Routes(), web.New(g.registry, g.Config.Hostname())
+	// These cost nothing, and probes must not use up an address's allowance.
+	unlimited := []httpapi.Route{
+		{Pattern: "GET /health", Handler: httpapi.CORS(d.newHealth(g).serve)},
+		{Pattern: "GET /openapi.json", Handler: httpapi.NewCacheable("application/json", openAPI, time.Hour).Serve},
+		{Pattern: "GET /style.css", Handler: web.Stylesheet.Serve},
 	}
-	observe := func(string, int, time.Duration) {}
-	return httpapi.NewRouter(d.log, observe, localRoutes), httpapi.NewRouter(d.log, observe, publicRoutes)
+	local = slices.Concat(unlimited, api, page.Routes(), g.Signer.Routes(g.status), []httpapi.Route{
+		{Pattern: "GET /healthz", Handler: alive},
+		{Pattern: "GET /readyz", Handler: g.ready},
+		{Pattern: "GET /metrics", Handler: d.metrics.Serve},
+	})
+	public = append(unlimited, httpapi.Route{Pattern: "GET " + claim.DocumentPath, Handler: g.live.ServeDocument})
+	if g.Config.Public != nil && g.Config.Registry.Serve == config.ServePublic {
+		limiter := ratelimit.New(ratelimit.Options{
+			PerAddress: g.Config.Registry.RateLimit, PerPartner: g.Config.Registry.PartnerRateLimit,
+			TrustedProxies: config.Prefixes(g.Config.Public.TrustedProxies), Partner: g.partner, Now: time.Now,
+		})
+		public = slices.Concat(public, httpapi.Wrap(httpapi.Wrap(api, limiter.Limit), httpapi.CORS), httpapi.Wrap(page.Routes(), limiter.Limit))
+	}
+	return local, public
+}
+
+func (d *Daemon) routers(g *generation) (local, public http.Handler) {
+	localRoutes, publicRoutes := d.routes(g)
+	return httpapi.NewRouter(d.log, d.metrics.Observer("local"), httpapi.Wrap(localRoutes, new(httpapi.Budget).Limit)),
+		httpapi.AllowPreflight(httpapi.NewRouter(d.log, d.metrics.Observer("public"), httpapi.Wrap(publicRoutes, new(httpapi.Budget).Limit)))
+}
+
+// partner treats a wrong token like none, since reads never need one.
+func (g *generation) partner(r *http.Request) string {
+	secret := token.Bearer(r.Header.Get("Authorization"))
+	if secret == "" {
+		return ""
+	}
+	if caller, err := g.Tokens.Find(r.Context(), secret, 0); err == nil && caller.Partner {
+		return caller.Name
+	}
+	return ""
 }
 
 func (g *generation) status(w http.ResponseWriter, r *http.Request, caller *token.Token) error {

@@ -135,6 +135,14 @@ func Micros(t time.Time) int64 {
 	return cmp.Or(t.UnixMicro(), 1) // the epoch itself must not read as "none"
 }
 
+// OptionalMicros is [Micros] for a time that may be nil.
+func OptionalMicros(t *time.Time) int64 {
+	if t == nil {
+		return 0
+	}
+	return Micros(*t)
+}
+
 // Time returns a scan target that is the inverse of [Micros].
 func Time(t *time.Time) sql.Scanner { return (*timeColumn)(t) }
 

@@ -14,38 +14,37 @@ import (
 type Gate struct {
 	slots      chan struct{}
 	maxWaiting int64
+	maxBody    int64
 	timeout    time.Duration
 	waiting    atomic.Int64
 }
 
 // NewGate returns a gate whose requests are cancelled after timeout.
-func NewGate(working, waiting int, timeout time.Duration) *Gate {
-	return &Gate{slots: make(chan struct{}, working), maxWaiting: int64(waiting), timeout: timeout}
+func NewGate(working, waiting int, maxBody int64, timeout time.Duration) *Gate {
+	return &Gate{slots: make(chan struct{}, working), maxWaiting: int64(waiting), maxBody: maxBody, timeout: timeout}
 }
 
-// Limit puts the gate in front of a handler that takes small bodies. A request
+// Limit puts the gate in front of a handler. A request
 // holds its slot only after its body has arrived and until its answer starts, so
 // a slow client never keeps others out.
 func (g *Gate) Limit(next Handler) Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
+		body, err := Body(r, g.maxBody)
+		if err != nil {
+			return err
+		}
 		ctx, cancel := context.WithTimeout(r.Context(), g.timeout)
 		defer cancel()
 		r = r.WithContext(ctx)
-		if r.ContentLength != 0 {
-			body, err := Body(r, MaxBody)
-			if err != nil {
-				return err
-			}
-			r.Body = io.NopCloser(bytes.NewReader(body))
-		}
+		r.Body = io.NopCloser(bytes.NewReader(body))
 		if !g.enter(ctx) {
 			return ErrOverloaded
 		}
 		leave := sync.OnceFunc(func() { <-g.slots })
 		defer leave()
-		err := next(&beforeAnswer{w, leave}, r)
+		err = next(&beforeAnswer{w, leave}, r)
 		if err != nil && ctx.Err() != nil {
-			return Unavailable("TIMEOUT", 5*time.Second, "the query took too long; narrow it, or retry later")
+			return Unavailable("TIMEOUT", 5*time.Second, "the request took too long; narrow it, or retry later")
 		}
 		return err
 	}

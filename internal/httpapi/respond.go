@@ -35,6 +35,12 @@ func Send(w http.ResponseWriter, status int, body []byte) {
 	send(w, status, jsonType, append(body, '\n'))
 }
 
+// SendAs is [Send] for another kind of content.
+func SendAs(w http.ResponseWriter, status int, contentType string, body []byte) {
+	w.Header()["Cache-Control"] = noStore
+	send(w, status, []string{contentType}, body)
+}
+
 func send(w http.ResponseWriter, status int, contentType []string, body []byte) {
 	header := w.Header()
 	header["Content-Type"], header["X-Content-Type-Options"] = contentType, noSniff
@@ -78,10 +84,13 @@ func SendCacheable(w http.ResponseWriter, r *http.Request, maxAge time.Duration,
 	return NewCacheable(jsonType[0], append(body, '\n'), maxAge).Serve(w, r)
 }
 
+// Appender is a value that writes its own JSON.
+type Appender interface{ AppendJSON(out []byte) []byte }
+
 // Result is one item of a batch: a status with either a value or an error.
 type Result struct {
 	Status int
-	Value  interface{ AppendJSON([]byte) []byte }
+	Value  Appender
 	Err    error
 }
 
@@ -93,14 +102,14 @@ func (r Result) Send(w http.ResponseWriter) error {
 	return r.Err
 }
 
-// SendBatch answers 200 with each result in order, its value under name.
-func SendBatch(w http.ResponseWriter, name string, results []Result) {
+// SendBatch answers 200 with each result in order.
+func SendBatch(w http.ResponseWriter, results []Result) {
 	out := append(make([]byte, 0, 64+704*len(results)), `{"results":[`...)
 	for i, result := range results {
 		if i > 0 {
 			out = append(out, ',')
 		}
-		member := name
+		member := "record"
 		if result.Err != nil {
 			shown := Public(result.Err)
 			member, result.Status, result.Value = "error", shown.Status, shown
@@ -121,14 +130,19 @@ func CORS(next Handler) Handler {
 	}
 }
 
-// Preflight answers a browser's OPTIONS request.
-func Preflight(w http.ResponseWriter, _ *http.Request) error {
-	w.Header()["Access-Control-Allow-Origin"] = anyOrigin
-	w.Header().Set("Access-Control-Allow-Methods", "GET, POST")
-	w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type, If-None-Match")
-	w.Header().Set("Access-Control-Max-Age", "86400")
-	w.WriteHeader(http.StatusNoContent)
-	return nil
+// AllowPreflight answers browsers' OPTIONS requests ahead of a router.
+func AllowPreflight(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method != http.MethodOptions {
+			next.ServeHTTP(w, r)
+			return
+		}
+		w.Header()["Access-Control-Allow-Origin"] = anyOrigin
+		w.Header().Set("Access-Control-Allow-Methods", "GET, POST")
+		w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type, If-None-Match")
+		w.Header().Set("Access-Control-Max-Age", "86400")
+		w.WriteHeader(http.StatusNoContent)
+	})
 }
 
 // OrNull returns nil for a zero value, which JSON then shows as null.

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/certs"
@@ -36,10 +37,11 @@ type Storage struct {
 // Node is an installation under one configuration.
 type Node struct {
 	*Storage
-	Config    *config.Config
-	Discovery *verifier.Discovery
-	Publisher *publisher.Publisher
-	Signer    *signer.Signer
+	Config     *config.Config
+	Discovery  *verifier.Discovery
+	Publisher  *publisher.Publisher
+	Signer     *signer.Signer
+	Forwarders []*signer.Forwarder
 }
 
 // MasterKey returns where a configuration keeps its master key.
@@ -56,8 +58,11 @@ func OpenDatabase(ctx context.Context, c *config.Config) (*database.DB, error) {
 	return database.Open(ctx, database.Options{Dir: c.DataDir, URL: address})
 }
 
-// Unseal returns the storage in an open database.
-func Unseal(ctx context.Context, db *database.DB, master vault.Source, log *slog.Logger) (*Storage, error) {
+// unseal returns the storage in an open database.
+func unseal(ctx context.Context, db *database.DB, master vault.Source, log *slog.Logger) (*Storage, error) {
+	if err := db.CheckInUse(ctx); err != nil {
+		return nil, err
+	}
 	secrets, err := vault.Open(ctx, db, master)
 	if err != nil {
 		return nil, err
@@ -71,7 +76,7 @@ func Open(ctx context.Context, c *config.Config, log *slog.Logger) (n *Node, err
 	if err != nil {
 		return nil, err
 	}
-	storage, err := Unseal(ctx, db, MasterKey(c), log)
+	storage, err := unseal(ctx, db, MasterKey(c), log)
 	if err == nil {
 		n, err = storage.Configure(ctx, c)
 	}
@@ -98,8 +103,12 @@ func (s *Storage) Configure(ctx context.Context, c *config.Config) (*Node, error
 	if err != nil {
 		return nil, err
 	}
+	var forwarders []*signer.Forwarder
+	for _, settings := range c.Forwards {
+		forwarders = append(forwarders, &signer.Forwarder{Settings: settings, DB: s.DB, Ledger: s.Ledger, Now: time.Now})
+	}
 	return &Node{
-		Storage: s, Config: c, Discovery: discovery,
+		Storage: s, Config: c, Discovery: discovery, Forwarders: forwarders,
 		Publisher: publisher.New(c.Domains, discovery, s.Keys, s.Ledger, keystore.Now),
 		Signer: &signer.Signer{
 			Config: c, Types: types, Keys: s.Keys, Tokens: s.Tokens, Ledger: s.Ledger, IdempotencySecret: idempotencySecret, Now: time.Now,
@@ -148,6 +157,16 @@ func Exists(ctx context.Context, c *config.Config) bool {
 		return false
 	}
 	defer db.Close()
-	exists, _ := vault.Exists(ctx, db)
-	return exists
+	return errors.Is(database.CheckEmpty(ctx, db), database.ErrNotEmpty)
+}
+
+// Flush sends every forwarding backlog that no daemon is sending.
+func (n *Node) Flush(ctx context.Context) error {
+	failures := make([]error, len(n.Forwarders))
+	var flushing sync.WaitGroup
+	for i, forwarder := range n.Forwarders {
+		flushing.Go(func() { failures[i] = forwarder.Flush(ctx) })
+	}
+	flushing.Wait()
+	return errors.Join(failures...)
 }

@@ -6,16 +6,20 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/internal/mirror"
 	"github.com/mir-keyd/mir-keyd/publisher"
+	"github.com/mir-keyd/mir-keyd/signer"
 )
 
 // Status is where the whole installation stands.
 type Status struct {
 	// OK is false when something needs attention.
-	OK       bool               `json:"ok"`
-	Claims   int64              `json:"claims"`
-	Domains  []publisher.Status `json:"domains"`
-	Warnings []string           `json:"warnings"`
+	OK       bool                   `json:"ok"`
+	Claims   int64                  `json:"claims"`
+	Domains  []publisher.Status     `json:"domains"`
+	Forwards []signer.ForwardStatus `json:"forwards"`
+	Mirrors  []mirror.Status        `json:"mirrors"`
+	Warnings []string               `json:"warnings"`
 }
 
 const tokenNotice = 7 * 24 * time.Hour
@@ -24,6 +28,16 @@ const tokenNotice = 7 * 24 * time.Hour
 func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status, err error) {
 	s.Domains = domains
 	if s.Claims, err = n.Ledger.Size(ctx); err != nil {
+		return s, err
+	}
+	for _, forwarder := range n.Forwarders {
+		forward, err := forwarder.Status(ctx)
+		if err != nil {
+			return s, err
+		}
+		s.Forwards = append(s.Forwards, forward)
+	}
+	if s.Mirrors, err = mirror.Statuses(ctx, n.DB, n.Config.Mirrors); err != nil {
 		return s, err
 	}
 	tokens, err := n.Tokens.List(ctx)
@@ -36,7 +50,8 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 			s.Warnings = append(s.Warnings, fmt.Sprintf("token %s ends on %s; replace it, and then revoke it", t.Name, t.Expires.Format(time.DateOnly)))
 		}
 	}
-	s.OK = len(s.Warnings) == 0 && !slices.ContainsFunc(domains, publisher.Status.NeedsAttention)
+	s.OK = len(s.Warnings) == 0 && !slices.ContainsFunc(domains, publisher.Status.NeedsAttention) &&
+		!slices.ContainsFunc(s.Forwards, signer.ForwardStatus.NeedsAttention) && !slices.ContainsFunc(s.Mirrors, mirror.Status.NeedsAttention)
 	return s, nil
 }
 

@@ -37,6 +37,10 @@ func Line(text string) string {
 	return out.String()
 }
 
+// Excerpt is [Line] for a remote server's text that is to be stored: it is bounded,
+// and free of the NUL bytes and invalid UTF-8 that PostgreSQL refuses.
+func Excerpt(text string) string { return Line(fmt.Sprintf("%.500s", text)) }
+
 // Is reports whether a stream is a terminal.
 func Is(stream io.Writer) bool {
 	file, ok := stream.(*os.File)

@@ -105,13 +105,9 @@ const prefix = "mir_"
 func (s *Store) Create(ctx context.Context, t *Token) (string, error) {
 	secret := prefix + strings.ToLower(rand.Text()+rand.Text())
 	t.hash, t.Created = sha256.Sum256([]byte(secret)), s.now().UTC().Truncate(time.Second)
-	var expires time.Time
-	if t.Expires != nil {
-		expires = *t.Expires
-	}
 	added, err := s.db.Exec(ctx, `INSERT INTO tokens (name, hash, partner, domains, types, created, expires)
 		VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO NOTHING`, t.Name, t.hash[:], database.Flag(t.Partner),
-		strings.Join(t.Domains, " "), strings.Join(t.Types, " "), database.Micros(t.Created), database.Micros(expires))
+		strings.Join(t.Domains, " "), strings.Join(t.Types, " "), database.Micros(t.Created), database.OptionalMicros(t.Expires))
 	if err == nil && added == 0 {
 		err = fmt.Errorf(`a token named %s exists; choose another name, or run "mir-keyd token revoke %[1]s"`, t.Name)
 	}

@@ -81,14 +81,14 @@ func (s Source) read() (*masterKey, error) {
 	return parseKey(string(text), s.File)
 }
 
-func (s Source) readOrCreate() (*masterKey, error) {
+// readOrCreate returns the source's key. If it has none, it is given key, or a random one for nil.
+func (s Source) readOrCreate(key *masterKey) (*masterKey, error) {
 	if key, err := s.read(); !errors.Is(err, fs.ErrNotExist) {
 		return key, err
 	}
-	raw, _ := RandomSecret()
-	key, err := parseKey(hex.EncodeToString(raw), "")
-	if err != nil {
-		return nil, err
+	if key == nil {
+		raw, _ := RandomSecret()
+		key, _ = parseKey(hex.EncodeToString(raw), "") // any 32 bytes will do
 	}
 	if _, err := os.Stat(filepath.Dir(s.File)); errors.Is(err, fs.ErrNotExist) {
 		if err := datadir.Make(filepath.Dir(s.File)); err != nil {

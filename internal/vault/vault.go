@@ -47,7 +47,7 @@ func (v *Vault) initialise(ctx context.Context, tx *database.Tx) error {
 	if _, err := sealed(ctx, tx, checkName); !errors.Is(err, fs.ErrNotExist) {
 		return err // another process was first
 	}
-	key, err := v.source.readOrCreate()
+	key, err := v.source.readOrCreate(nil)
 	if err != nil {
 		return err
 	}
@@ -158,9 +158,4 @@ func RandomSecret() ([]byte, error) {
 	secret := make([]byte, 32)
 	_, err := rand.Read(secret)
 	return secret, err
-}
-
-// Exists reports whether a database has been given a master key.
-func Exists(ctx context.Context, q database.Querier) (bool, error) {
-	return database.Value[bool](ctx, q, "SELECT 1 FROM secrets LIMIT 1")
 }

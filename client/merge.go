@@ -1,0 +1,156 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"encoding/hex"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/verifier"
+)
+
+type keyName struct{ domain, fingerprint string }
+
+// merger judges what the registries gave.
+type merger struct {
+	verifier *verifier.Verifier
+	visits   []*visit
+	keys     map[keyName]DomainKey
+}
+
+// confirm files a registry's word on a key, unless the domain itself has the key.
+func (m *merger) confirm(ctx context.Context, said DomainKey) {
+	name := keyName{strings.ToLower(said.Domain), said.Public.Fingerprint()}
+	if _, filed := m.keys[name]; !filed && !m.discover(ctx, name) {
+		said.Domain, said.Trust = name.domain, verifier.Observed
+		m.keys[name] = said
+	}
+}
+
+func (m *merger) discover(ctx context.Context, name keyName) bool {
+	key, trust, err := m.verifier.FindKey(ctx, name.domain, name.fingerprint)
+	if err == nil {
+		m.keys[name] = DomainKey{name.domain, key.Public, key.Created, key.Expires, trust}
+	}
+	return err == nil
+}
+
+func (m *merger) resolveKey(ctx context.Context, fingerprint string) {
+	for _, v := range m.visits {
+		if !v.Answered {
+			continue
+		}
+		owners, err := v.keyOwners(ctx, fingerprint)
+		if err != nil {
+			v.giveUp(err)
+		}
+		for _, owner := range owners {
+			m.confirm(ctx, owner)
+		}
+	}
+}
+
+// judge verifies one holding, with its registry's word on the key as a last resort.
+func (m *merger) judge(ctx context.Context, h *holding, asked map[askedKey]bool) verifier.Verdict {
+	name := keyName{strings.ToLower(h.claim.Domain()), h.claim.KeyFingerprint()}
+	if _, filed := m.keys[name]; !filed && !m.discover(ctx, name) && !asked[askedKey{h.visit, name}] {
+		asked[askedKey{h.visit, name}] = true
+		owners, _ := h.visit.keyOwners(ctx, name.fingerprint) // without it the claim is just rejected
+		if i := slices.IndexFunc(owners, func(k DomainKey) bool { return strings.EqualFold(k.Domain, name.domain) }); i >= 0 {
+			m.confirm(ctx, owners[i])
+		}
+	}
+	verdict := m.verifier.VerifyObserved(ctx, h.claim, m.keys[name].key())
+	switch {
+	case verdict.Code == claim.InvalidSignature:
+		h.blame(Altered, "it serves a claim whose signature does not match")
+	case verdict.Code == claim.KeyNotFound && verdict.Trust == "" && !verdict.Unavailable:
+		h.blame(Invented, "it serves a claim under a key that neither %s nor its own key history has", name.domain)
+	case !verdict.Accepted():
+		h.visit.warn(Unverified, h.ClaimID, "%s: %s", verdict.Code, verdict.Message)
+	}
+	return verdict
+}
+
+type askedKey struct {
+	visit *visit
+	keyName
+}
+
+func (m *merger) merge(ctx context.Context) []Found {
+	type judged struct {
+		*holding
+		verdict verifier.Verdict
+	}
+	var all []judged
+	asked := map[askedKey]bool{}
+	for _, v := range m.visits {
+		for _, h := range v.held {
+			all = append(all, judged{h, m.judge(ctx, h, asked)})
+		}
+	}
+	// The best copy of each claim comes first: genuine, then proven, then earliest.
+	rank := func(j judged) string {
+		arrived, _ := claim.ParseTime(j.IngestedAt)
+		return fmt.Sprint(!j.verdict.Accepted(), j.verdict.Code == claim.InvalidSignature, j.proof == nil, arrived.Format("2006-01-02 15:04:05.000000000"))
+	}
+	slices.SortStableFunc(all, func(a, b judged) int { return strings.Compare(rank(a), rank(b)) })
+
+	var found []*merged
+	bySig := map[[32]byte]*merged{}
+	for _, j := range all {
+		hash := j.claim.SigHash()
+		if bySig[hash] == nil {
+			// Of what a record says about its claim, only what the claim bears out is kept.
+			j.SigHash, j.Domain = hex.EncodeToString(hash[:]), strings.ToLower(j.claim.Domain())
+			bySig[hash] = &merged{Found{j.Record, j.verdict, j.standing, nil}, j.claim, map[*visit]bool{}}
+			found = append(found, bySig[hash])
+		}
+		one := bySig[hash]
+		if one.holders[j.visit] = true; bytes.Equal(j.claim.Canonical(), one.claim.Canonical()) {
+			one.Copies = append(one.Copies, Copy{j.visit.Registry, j.IngestedAt, j.proof})
+		} else {
+			j.blame(Altered, "it serves other content under this signature than %s", one.Copies[0].Registry)
+		}
+	}
+	slices.SortStableFunc(found, func(a, b *merged) int { return b.claim.Time().Compare(a.claim.Time()) })
+	records := make([]Found, len(found))
+	for i, one := range found {
+		records[i] = one.Found
+	}
+	for _, v := range m.visits {
+		v.explainGaps(ctx, found)
+	}
+	return records
+}
+
+type merged struct {
+	Found
+	claim   *claim.Claim
+	holders map[*visit]bool
+}
+
+// explainGaps says which genuine claims a registry did not list. Registries differ,
+// so that is a fault only if its log had the claim before it answered.
+func (v *visit) explainGaps(ctx context.Context, found []*merged) {
+	var ids []string
+	for _, one := range found {
+		if v.complete && one.Verdict.Accepted() && !one.holders[v] {
+			ids = append(ids, one.claim.ID())
+		}
+	}
+	var proofs []Result[Proof]
+	if v.Log != nil {
+		proofs, _ = v.client.Proofs(ctx, ids) // without them, each gap is only a warning
+	}
+	for i, id := range ids {
+		if i < len(proofs) && proofs[i].Err == nil && proofs[i].Value.Index < v.sizeBeforeListing {
+			v.fault(Omitted, id, "it leaves out a claim that is in its log")
+		} else {
+			v.warn(Lacks, id, "it lacks a claim that another registry has")
+		}
+	}
+}

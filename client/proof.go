@@ -1,0 +1,114 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+
+	"golang.org/x/mod/sumdb/tlog"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
+)
+
+// Log is a registry's log as it was at one time.
+type Log struct {
+	Origin      string `json:"origin"`
+	VerifierKey string `json:"verifierKey"`
+	// Checkpoint is a signed note with the log's size and root.
+	Checkpoint string `json:"checkpoint"`
+}
+
+// Log returns the registry's log key and latest checkpoint, unchecked.
+func (c *Client) Log(ctx context.Context) (Log, error) {
+	log, err := call[Log](ctx, c, "/v1/log", nil)
+	if err != nil {
+		return log, err
+	}
+	checkpoint, err := c.exchange(ctx, "/v1/log/checkpoint", nil)
+	log.Checkpoint = string(checkpoint)
+	return log, err
+}
+
+// Proof shows that a claim and its time of arrival are in a registry's log.
+type Proof struct {
+	Index      int64    `json:"index"`
+	Leaf       []byte   `json:"leaf"`
+	Hashes     [][]byte `json:"hashes"`
+	Checkpoint string   `json:"checkpoint"`
+}
+
+// Proofs returns the proofs of any number of claims, in their order, unchecked.
+func (c *Client) Proofs(ctx context.Context, claimIDs []string) ([]Result[Proof], error) {
+	results, err := callForIDs[Proof](ctx, c, "/v1/claims/proofs", claimIDs)
+	if !hasStatus(err, http.StatusNotFound, http.StatusMethodNotAllowed) {
+		return results, err
+	}
+	results = make([]Result[Proof], len(claimIDs))
+	for i, id := range claimIDs {
+		results[i].Value, err = call[Proof](ctx, c, "/v1/claims/"+url.PathEscape(id)+"/proof", nil)
+		if results[i].Err, _ = errors.AsType[*Error](err); err != nil && results[i].Err == nil {
+			return nil, err
+		}
+	}
+	return results, nil
+}
+
+var (
+	errOtherTime    = errors.New("its ingestedAt is not the one in the log")
+	errOtherContent = errors.New("its content is not the one in the log")
+)
+
+// Check reports whether the log with verifierKey holds c, as having arrived at ingestedAt.
+func (p Proof) Check(verifierKey string, c *claim.Claim, ingestedAt string) error {
+	tree, err := tlogfmt.OpenCheckpoint(p.Checkpoint, verifierKey)
+	if err != nil {
+		return err
+	}
+	if tlog.CheckRecord(toHashes(p.Hashes), tree.N, tree.Hash, p.Index, tlog.RecordHash(p.Leaf)) != nil {
+		return errors.New("its proof does not lead to the checkpoint")
+	}
+	logged, _, _ := bytes.Cut(p.Leaf, []byte("\n"))
+	switch {
+	case !bytes.Equal(p.Leaf, tlogfmt.Leaf(string(logged), c.SigHash(), sha256.Sum256(c.Canonical()))):
+		return errOtherContent
+	case string(logged) != ingestedAt:
+		return fmt.Errorf("%w, which is %.40s", errOtherTime, logged)
+	}
+	return nil
+}
+
+// toHashes leaves a hash of the wrong length zero, which fails any check.
+func toHashes(raw [][]byte) []tlog.Hash {
+	hashes := make([]tlog.Hash, len(raw))
+	for i, hash := range raw {
+		if len(hash) == tlog.HashSize {
+			hashes[i] = tlog.Hash(hash)
+		}
+	}
+	return hashes
+}
+
+// checkExtends demands a proof that one tree is the start of another.
+func (c *Client) checkExtends(ctx context.Context, older, newer tlog.Tree) error {
+	if older.N == 0 || older == newer {
+		return nil
+	}
+	if older.N == newer.N {
+		return fmt.Errorf("its log has two roots for size %d", older.N)
+	}
+	proof, err := call[struct {
+		Hashes [][]byte `json:"hashes"`
+	}](ctx, c, fmt.Sprintf("/v1/log/consistency?from=%d&to=%d", older.N, newer.N), nil)
+	if err != nil {
+		return fmt.Errorf("it gives no proof that its log of size %d extends that of size %d: %w", newer.N, older.N, err)
+	}
+	if tlog.CheckTree(toHashes(proof.Hashes), newer.N, newer.Hash, older.N, older.Hash) != nil {
+		return fmt.Errorf("its log of size %d does not extend that of size %d", newer.N, older.N)
+	}
+	return nil
+}

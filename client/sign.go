@@ -1,0 +1,62 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"time"
+)
+
+// Event is something that happened to a user.
+type Event struct {
+	// Type is such as "transaction.completed".
+	Type string `json:"type"`
+	// UserID is the app's own ID for the user. Set it or Subject.
+	UserID  string `json:"userId,omitempty"`
+	Subject string `json:"subject,omitempty"`
+	// Domain may be empty where the daemon or the token has only one.
+	Domain string `json:"domain,omitempty"`
+	// Time is when it happened. Zero means now.
+	Time time.Time `json:"timestamp,omitzero"`
+	// Metadata is a JSON object, or nil.
+	Metadata json.RawMessage `json:"metadata,omitempty"`
+	// IdempotencyKey makes every request with it, for a day or more, one claim.
+	// If it is empty, a random one covers the client's own retries.
+	IdempotencyKey string `json:"idempotencyKey"`
+}
+
+func (e Event) encode() ([]byte, error) {
+	e.IdempotencyKey = cmp.Or(e.IdempotencyKey, rand.Text())
+	return encode(e)
+}
+
+// Sign returns the event's claim once the daemon has stored it durably.
+func (c *Client) Sign(ctx context.Context, event Event) (Record, error) {
+	body, err := event.encode()
+	if err != nil {
+		return Record{}, err
+	}
+	return call[Record](ctx, c, "/v1/sign", body)
+}
+
+// SignBatch signs up to 1,000 events. Results are in the events' order.
+func (c *Client) SignBatch(ctx context.Context, events []Event) (_ []Result[Record], err error) {
+	items := make([][]byte, len(events))
+	for i, event := range events {
+		if items[i], err = event.encode(); err != nil {
+			return nil, err
+		}
+	}
+	return callBatch[Record](ctx, c, "/v1/sign/batch", "requests", items)
+}
+
+// Subject returns a user's subject. domain may be empty where there is only one.
+func (c *Client) Subject(ctx context.Context, domain, userID string) (string, error) {
+	body, err := encode(map[string]string{"domain": domain, "userId": userID})
+	if err != nil {
+		return "", err
+	}
+	answer, err := call[map[string]string](ctx, c, "/v1/subject", body)
+	return answer["subject"], err
+}

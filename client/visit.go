@@ -1,0 +1,257 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/mod/sumdb/tlog"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
+)
+
+// visit is one registry's part in a lookup.
+type visit struct {
+	Report
+	client *Client
+	hints  []hint
+	// head is the largest tree that the registry has shown so far.
+	head              tlog.Tree
+	sizeBeforeListing int64
+	held              []*holding
+	// complete is set if held is all that the registry lists.
+	complete bool
+}
+
+type hint struct {
+	Count            int    `json:"count"`
+	NewestIngestedAt string `json:"newestIngestedAt"`
+}
+
+// holding is one record of one registry.
+type holding struct {
+	Record
+	claim    *claim.Claim
+	visit    *visit
+	proof    *Proof
+	standing *Standing
+	// blamed is set once a fault names it, so that none names it twice.
+	blamed bool
+}
+
+func (v *visit) fault(kind Kind, claimID, format string, args ...any) {
+	v.Faults = append(v.Faults, Remark{kind, claimID, fmt.Sprintf(format, args...)})
+}
+
+func (v *visit) warn(kind Kind, claimID, format string, args ...any) {
+	v.Warnings = append(v.Warnings, Remark{kind, claimID, fmt.Sprintf(format, args...)})
+}
+
+func (h *holding) blame(kind Kind, format string, args ...any) {
+	if !h.blamed {
+		h.blamed = true
+		h.visit.fault(kind, h.ClaimID, format, args...)
+	}
+}
+
+func (v *visit) giveUp(err error) {
+	v.Answered = false
+	v.warn(Unreachable, "", "%v", err)
+}
+
+// lacksRoute tells a simpler registry from one that is down.
+func lacksRoute(err error) bool {
+	return hasStatus(err, http.StatusNotFound, http.StatusMethodNotAllowed, http.StatusNotImplemented)
+}
+
+func (v *visit) askHints(ctx context.Context, queries []Query) {
+	for _, q := range queries {
+		h, err := call[hint](ctx, v.client, "/v1/hints?"+q.filter().Encode(), nil)
+		if err != nil && !lacksRoute(err) && !errors.Is(err, errNotTheAPI) {
+			v.giveUp(err)
+			return
+		}
+		v.hints = append(v.hints, h)
+	}
+}
+
+func (v *visit) freshness() (newest time.Time) {
+	for _, h := range v.hints {
+		if at, _ := claim.ParseTime(h.NewestIngestedAt); at.After(newest) {
+			newest = at
+		}
+	}
+	return newest
+}
+
+// openLog holds the registry's log against what is remembered of it.
+func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
+	before, remembered := known[v.Registry]
+	log, err := v.client.Log(ctx)
+	switch missing := lacksRoute(err) || errors.Is(err, errNotTheAPI); {
+	case missing && remembered:
+		v.fault(Rollback, "", "it had a log, and now has none")
+		return nil
+	case missing:
+		v.warn(Incomplete, "", "it has no log, so its times of arrival are only its word")
+		return nil
+	case err != nil:
+		return err
+	case remembered && log.VerifierKey != before.VerifierKey:
+		v.fault(KeyChanged, "", "its log key was %s, and is now %.200s", before.VerifierKey, log.VerifierKey)
+		return nil
+	}
+	if v.head, err = tlogfmt.OpenCheckpoint(log.Checkpoint, log.VerifierKey); err != nil {
+		v.fault(Fork, "", "%v", err)
+		return nil
+	}
+	v.Log = &log
+	for _, earlier := range known { // also the same log under another address
+		tree, err := tlogfmt.OpenCheckpoint(earlier.Checkpoint, log.VerifierKey)
+		if err != nil || v.Log == nil {
+			continue
+		}
+		if tree.N > v.head.N {
+			v.fault(Rollback, "", "its log had %d entries, and now has %d", tree.N, v.head.N)
+			v.Log = nil
+		} else {
+			v.follow(ctx, earlier.Checkpoint)
+		}
+	}
+	return nil
+}
+
+// follow demands that a checkpoint and the head are of one history.
+func (v *visit) follow(ctx context.Context, checkpoint string) {
+	tree, _ := tlogfmt.OpenCheckpoint(checkpoint, v.Log.VerifierKey) // callers have opened it
+	older, newer := tree, v.head
+	if tree.N > v.head.N {
+		older, newer, v.head, v.Log.Checkpoint = v.head, tree, tree, checkpoint
+	}
+	if err := v.client.checkExtends(ctx, older, newer); err != nil {
+		v.fault(Fork, "", "%v", err)
+		v.Log = nil
+	}
+}
+
+func matches(q Query, c *claim.Claim) bool {
+	return (q.Subject == "" || q.Subject == c.Subject()) && (q.Domain == "" || strings.EqualFold(q.Domain, c.Domain())) &&
+		(q.Type == "" || strings.EqualFold(q.Type, c.Type())) &&
+		(q.After.IsZero() || c.Time().After(q.After)) && (q.Before.IsZero() || c.Time().Before(q.Before))
+}
+
+// list reads one query's claims, and reports whether it got them all.
+func (v *visit) list(ctx context.Context, q Query, hinted hint, limit int) (bool, error) {
+	listed, seen := 0, map[string]bool{}
+	for record, err := range v.client.Claims(ctx, q) {
+		if err != nil {
+			return false, err
+		}
+		if listed++; listed > limit {
+			v.warn(Incomplete, "", "it has more than %d claims; only the newest were read", limit)
+			return false, nil
+		}
+		switch c, err := claim.Parse(record.Claim); {
+		case err != nil:
+			v.fault(Altered, record.ClaimID, "it serves a malformed claim: %v", err)
+		case !matches(q, c):
+			v.fault(Unrelated, record.ClaimID, "it serves a claim that does not match the query")
+		case !seen[string(c.JSON())]:
+			seen[string(c.JSON())] = true
+			v.held = append(v.held, &holding{Record: record, claim: c, visit: v})
+		}
+	}
+	if q.After.IsZero() && q.Before.IsZero() && len(seen) < hinted.Count && len(v.Faults) == 0 {
+		// Only an erasure since the hint could explain it; so ask once more.
+		again, err := call[hint](ctx, v.client, "/v1/hints?"+q.filter().Encode(), nil)
+		if count := min(hinted.Count, again.Count); err == nil && len(seen) < count {
+			v.fault(Omitted, "", "it counts %d claims, but lists %d", count, len(seen))
+		}
+	}
+	return true, nil
+}
+
+func (v *visit) claimIDs() []string {
+	ids := make([]string, len(v.held))
+	for i, h := range v.held {
+		ids[i] = h.ClaimID
+	}
+	return ids
+}
+
+func (v *visit) prove(ctx context.Context) {
+	if v.Log == nil {
+		return
+	}
+	proofs, err := v.client.Proofs(ctx, v.claimIDs())
+	if err != nil {
+		v.fault(Unproven, "", "it lists claims, but gives no proofs: %v", err)
+		return
+	}
+	followed := map[string]bool{v.Log.Checkpoint: true}
+	for i, h := range v.held {
+		if proofs[i].Err != nil {
+			h.blame(Invented, "it lists a claim that is not in its log: %v", proofs[i].Err)
+			continue
+		}
+		proof := &proofs[i].Value
+		switch err := proof.Check(v.Log.VerifierKey, h.claim, h.IngestedAt); {
+		case errors.Is(err, errOtherTime):
+			h.blame(TimeChanged, "%v", err)
+		case errors.Is(err, errOtherContent):
+			h.blame(Altered, "%v", err)
+		case err != nil:
+			h.blame(Unproven, "%v", err)
+		default:
+			if !followed[proof.Checkpoint] {
+				followed[proof.Checkpoint] = true
+				if v.follow(ctx, proof.Checkpoint); v.Log == nil {
+					return
+				}
+			}
+			h.proof = proof
+		}
+	}
+}
+
+func (v *visit) run(ctx context.Context, known map[string]Log, queries []Query, limit int) {
+	if err := v.openLog(ctx, known); err != nil {
+		v.giveUp(err)
+		return
+	}
+	v.complete, v.sizeBeforeListing = true, v.head.N
+	for i, q := range queries {
+		whole, err := v.list(ctx, q, v.hints[i], limit)
+		if v.complete = v.complete && whole; err != nil {
+			v.held = nil
+			v.giveUp(err)
+			return
+		}
+	}
+	v.prove(ctx)
+	standings, _ := v.client.Standings(ctx, v.claimIDs()) // not every registry has them
+	for i, standing := range standings {
+		if standing.Err == nil {
+			v.held[i].standing = &standing.Value
+		}
+	}
+}
+
+// keyOwners asks which domains the registry has seen publish a key.
+func (v *visit) keyOwners(ctx context.Context, fingerprint string) ([]DomainKey, error) {
+	answer, err := call[struct {
+		Domains []DomainKey `json:"domains"`
+	}](ctx, v.client, "/v1/keys/"+url.PathEscape(fingerprint), nil)
+	if lacksRoute(err) {
+		return nil, nil
+	}
+	const maxOwners = 100 // each costs a lookup
+	owners := slices.DeleteFunc(answer.Domains, func(k DomainKey) bool { return k.Public.Fingerprint() != fingerprint || !claim.ValidDomain(k.Domain) })
+	return owners[:min(len(owners), maxOwners)], err
+}

@@ -1,0 +1,83 @@
+package backup
+
+import (
+	"bufio"
+	"encoding/gob"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"time"
+
+	"filippo.io/age"
+
+	"github.com/mir-keyd/mir-keyd/internal/database"
+)
+
+// A backup is an age file that holds a gob stream: a header, then chunks of rows,
+// then a chunk without a table. age itself detects a file that was cut or altered.
+
+const formatVersion = 1
+
+// Header is what a backup holds besides rows. Fields may be added, never changed.
+type Header struct {
+	Format int
+	Schema int64
+	Taken  time.Time
+	Claims int64
+
+	MasterKey string
+	LogOrigin string
+	// Settings is the settings file, for a host that has lost it.
+	Settings     []byte
+	SettingsMode fs.FileMode
+}
+
+// Reader is an opened backup.
+type Reader struct {
+	Header
+	decoder *gob.Decoder
+	plain   io.Reader
+}
+
+// Open decrypts a backup's header.
+func Open(file io.Reader, identities ...age.Identity) (*Reader, error) {
+	plain, err := age.Decrypt(file, identities...)
+	if _, wrongKey := errors.AsType[*age.NoIdentityMatchError](err); wrongKey {
+		return nil, errors.New("the backup was encrypted for another identity or passphrase")
+	} else if err != nil {
+		return nil, fmt.Errorf("this is not a mir-keyd backup: %.100w", err)
+	}
+	buffered := bufio.NewReader(plain)
+	r := &Reader{decoder: gob.NewDecoder(buffered), plain: buffered}
+	if err := r.decoder.Decode(&r.Header); err != nil {
+		return nil, damaged(err)
+	}
+	// Once there is a second schema, older rows must be loaded under their own, and then migrated.
+	if r.Format != formatVersion || r.Schema != database.SchemaVersion() {
+		return nil, fmt.Errorf("the backup has format %d and schema %d, which this mir-keyd does not know; upgrade mir-keyd", r.Format, r.Schema)
+	}
+	return r, nil
+}
+
+func damaged(err error) error { return fmt.Errorf("the backup is damaged or cut short: %w", err) }
+
+// each passes on every chunk, and fails unless the file is whole.
+func (r *Reader) each(use func(database.Rows) error) error {
+	for {
+		var rows database.Rows
+		if err := r.decoder.Decode(&rows); err != nil {
+			return damaged(err)
+		}
+		if rows.Table == "" {
+			break
+		}
+		if err := use(rows); err != nil {
+			return err
+		}
+	}
+	if _, err := io.Copy(io.Discard, r.plain); err != nil {
+		return damaged(err)
+	}
+	return nil
+}

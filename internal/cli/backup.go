@@ -1,0 +1,164 @@
+package cli
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"filippo.io/age"
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/mir-keyd/mir-keyd/internal/backup"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/terminal"
+)
+
+const passphraseVariable = "MIR_KEYD_BACKUP_PASSPHRASE"
+
+func passphraseFlag(command *cobra.Command, file *string) {
+	command.Flags().StringVar(file, "passphrase-file", "", "read the passphrase from `FILE` (default: $"+passphraseVariable+", or ask)")
+}
+
+// passphrase takes it from a file, the environment or the terminal, asking once for each prompt.
+func (a *app) passphrase(file, alternative string, prompts ...string) (string, error) {
+	if file != "" || os.Getenv(passphraseVariable) != "" {
+		return config.Secret("passphrase", file, passphraseVariable)
+	}
+	if !terminal.Is(os.Stdin) {
+		return "", usagef("backups are encrypted; give %s, --passphrase-file or $%s", alternative, passphraseVariable)
+	}
+	var first string
+	for _, prompt := range prompts {
+		fmt.Fprint(a.stderr, prompt)
+		typed, err := term.ReadPassword(int(os.Stdin.Fd()))
+		fmt.Fprintln(a.stderr)
+		answer := strings.TrimSpace(string(typed))
+		if first = cmp.Or(first, answer); err != nil || answer == "" || answer != first {
+			return "", cmp.Or(err, errors.New("the passphrase is empty, or differs from the first"))
+		}
+	}
+	return first, nil
+}
+
+type backupFlags struct {
+	recipients, recipientFiles []string
+	passphraseFile             string
+}
+
+func (a *app) backupCommand() *cobra.Command {
+	var f backupFlags
+	command := a.command("backup FILE", `Write one encrypted file with all that a restore needs; "-" is standard output`, takes("FILE"),
+		func(ctx context.Context, args []string) error { return a.backup(ctx, args[0], f) })
+	command.Example = `  mir-keyd backup --recipient age1… mir-keyd.age
+  mir-keyd backup --passphrase-file backup.passphrase - | ssh vault 'cat > mir-keyd.age'`
+	command.Flags().StringArrayVarP(&f.recipients, "recipient", "r", nil, "encrypt to an age public `KEY`; may be repeated")
+	command.Flags().StringArrayVarP(&f.recipientFiles, "recipients-file", "R", nil, "encrypt to the age public keys in `FILE`")
+	passphraseFlag(command, &f.passphraseFile)
+	command.MarkFlagsMutuallyExclusive("passphrase-file", "recipient")
+	command.MarkFlagsMutuallyExclusive("passphrase-file", "recipients-file")
+	return command
+}
+
+func (a *app) backupRecipients(f backupFlags) ([]age.Recipient, error) {
+	if len(f.recipients)+len(f.recipientFiles) == 0 {
+		passphrase, err := a.passphrase(f.passphraseFile, "--recipient", "Passphrase: ", "Again: ")
+		if err != nil {
+			return nil, err
+		}
+		recipient, err := age.NewScryptRecipient(passphrase)
+		return []age.Recipient{recipient}, err
+	}
+	lines := []byte(strings.Join(f.recipients, "\n"))
+	for _, file := range f.recipientFiles {
+		text, err := a.readFile(file)
+		if err != nil {
+			return nil, err
+		}
+		lines = append(append(lines, '\n'), text...)
+	}
+	recipients, err := age.ParseRecipients(bytes.NewReader(trimLines(lines)))
+	if err != nil { // not wrapped: it may quote a private key given by mistake
+		return nil, usagef(`a recipient is not an age public key; those start with "age1"`)
+	}
+	return recipients, nil
+}
+
+// trimLines drops the stray spaces that age's parsers refuse.
+func trimLines(text []byte) (trimmed []byte) {
+	for line := range bytes.Lines(text) {
+		trimmed = append(append(trimmed, bytes.TrimSpace(line)...), '\n')
+	}
+	return trimmed
+}
+
+func (a *app) backup(ctx context.Context, path string, f backupFlags) error {
+	c, err := a.config()
+	if err != nil {
+		return err
+	}
+	// Opening would create one, whose empty backup would replace a good file.
+	if !node.Exists(ctx, c) {
+		return fmt.Errorf("there is no installation to back up, or its database cannot be reached; see %s", c.Path)
+	}
+	if path == "-" && terminal.Is(os.Stdout) {
+		return usagef("a backup is binary; redirect it, or name a file")
+	}
+	if err := checkReplaceable(path); err != nil {
+		return err
+	}
+	recipients, err := a.backupRecipients(f)
+	if err != nil {
+		return err
+	}
+	n, err := node.Open(ctx, c, quiet)
+	if err != nil {
+		return err
+	}
+	defer n.DB.Close()
+	var header backup.Header
+	progress := terminal.NewProgress(a.stderr, "rows")
+	write := func(w io.Writer) (err error) {
+		defer progress.Clear()
+		header, err = backup.Write(ctx, n, w, recipients, progress.Add)
+		return err
+	}
+	if path == "-" {
+		return write(a.stdout)
+	}
+	if err := datadir.Write(path, 0o600, write); err != nil {
+		return err
+	}
+	report(a, struct {
+		File   string `json:"file"`
+		Claims int64  `json:"claims"`
+	}{path, header.Claims}, func() { a.printf("Wrote %s, with %s.", path, count(header.Claims, "claim")) })
+	return nil
+}
+
+// checkReplaceable lets a backup replace only an earlier one.
+func checkReplaceable(path string) error {
+	const ageMagic = "age-encryption.org/"
+	info, err := os.Stat(path)
+	if err != nil || path == "-" || info.Mode().IsRegular() && info.Size() == 0 {
+		return nil
+	}
+	head := make([]byte, len(ageMagic))
+	if info.Mode().IsRegular() {
+		if file, err := os.Open(path); err == nil {
+			_, _ = io.ReadFull(file, head)
+			_ = file.Close()
+		}
+	}
+	if string(head) != ageMagic {
+		return usagef("%s exists and is no backup; name another file", path)
+	}
+	return nil
+}

@@ -1,0 +1,99 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/signer"
+)
+
+func (a *app) forwardCommand() *cobra.Command {
+	var registry string
+	// change applies to the named claims, or to all.
+	change := func(use, short, done string, apply func(*signer.Forwarder, context.Context, int64) (int64, error)) *cobra.Command {
+		return a.nodeCommand(use, short, cobra.ArbitraryArgs, func(ctx context.Context, n *node.Node, ids []string) error {
+			changed, err := changeRefusals(ctx, n, registry, ids, apply)
+			if err != nil {
+				return err
+			}
+			report(a, map[string]int64{"claims": changed}, func() { a.printf("%s %s.", count(changed, "claim"), done) })
+			return n.Flush(ctx)
+		})
+	}
+	parent := group("forward", "See and resend the claims that another registry did not take",
+		a.nodeCommand("list", "List the claims that are set aside, with the registry's reason", takes(),
+			func(ctx context.Context, n *node.Node, _ []string) error { return a.listRefusals(ctx, n, registry) }),
+		change("retry [CLAIM_ID...]", "Send claims that are set aside again: those named, or all", "queued again", (*signer.Forwarder).Retry),
+		change("drop [CLAIM_ID...]", "Stop reporting claims that are refused for good: those named, or all", "given up", (*signer.Forwarder).Drop),
+	)
+	parent.PersistentFlags().StringVar(&registry, "registry", "", "only the [[forward]] with this `URL`")
+	return parent
+}
+
+func chooseForwarders(n *node.Node, address string) ([]*signer.Forwarder, error) {
+	chosen := slices.DeleteFunc(slices.Clone(n.Forwarders), func(f *signer.Forwarder) bool {
+		return address != "" && !strings.EqualFold(f.Settings.URL, strings.TrimRight(address, "/"))
+	})
+	if len(chosen) == 0 {
+		return nil, usagef("%s has no such [[forward]] section", n.Config.Path)
+	}
+	return chosen, nil
+}
+
+func changeRefusals(ctx context.Context, n *node.Node, address string, ids []string,
+	apply func(*signer.Forwarder, context.Context, int64) (int64, error),
+) (total int64, err error) {
+	forwarders, err := chooseForwarders(n, address)
+	if err != nil {
+		return 0, err
+	}
+	seqs := make([]int64, max(len(ids), 1)) // 0 means all
+	for i, id := range ids {
+		record, err := n.Ledger.Get(ctx, id)
+		if err != nil {
+			return 0, fmt.Errorf("%s: %w", id, err)
+		}
+		seqs[i] = record.Seq
+	}
+	for _, forwarder := range forwarders {
+		for _, seq := range seqs {
+			changed, err := apply(forwarder, ctx, seq)
+			if total += changed; err != nil {
+				return total, err
+			}
+		}
+	}
+	return total, nil
+}
+
+const maxListedRefusals = 10_000
+
+func (a *app) listRefusals(ctx context.Context, n *node.Node, address string) error {
+	forwarders, err := chooseForwarders(n, address)
+	if err != nil {
+		return err
+	}
+	var all []signer.Refusal
+	for _, forwarder := range forwarders {
+		refusals, err := forwarder.Refusals(ctx, maxListedRefusals)
+		if err != nil {
+			return err
+		}
+		if all = append(all, refusals...); len(refusals) == maxListedRefusals {
+			a.sayf("Only the first %d of %s are listed.", maxListedRefusals, forwarder.Settings.URL)
+		}
+	}
+	report(a, all, func() {
+		rows := [][]string{{"REGISTRY", "CLAIM", "NEXT TRY", "REASON"}}
+		for _, r := range all {
+			rows = append(rows, []string{r.Registry, r.ClaimID, when(r.RetryAt), r.Code + ": " + r.Message})
+		}
+		a.table("", rows)
+	})
+	return nil
+}

@@ -1,0 +1,171 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/client"
+	"github.com/mir-keyd/mir-keyd/internal/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/verifier"
+)
+
+type lookupFlags struct {
+	policy
+	search     client.Search
+	registries []string
+	limit      int
+	export     string
+	forget     bool
+}
+
+func (a *app) lookupCommand() *cobra.Command {
+	var f lookupFlags
+	command := a.command("lookup --registry URL --subject HASH", "Find claims at several registries, and check both the claims and the registries", takes(),
+		func(ctx context.Context, _ []string) error { return a.lookup(ctx, f) })
+	command.Example = `  mir-keyd lookup --registry https://a.example --registry https://b.example --subject 5a5a…
+  mir-keyd lookup --registry https://a.example --key 39d8…`
+	f.addFlags(command)
+	flags := command.Flags()
+	flags.StringSliceVar(&f.registries, "registry", nil, "a registry's `URL`; may be repeated")
+	flags.StringSliceVar(&f.search.Subjects, "subject", nil, "a subject `HASH`; may be repeated")
+	flags.StringVar(&f.search.Type, "type", "", "only claims of this `TYPE`")
+	flags.StringVar(&f.search.Key, "key", "", "find the domain of the key with this `FINGERPRINT`")
+	timeFlag(command, &f.search.After, "after", "only claims dated after `TIME`")
+	timeFlag(command, &f.search.Before, "before", "only claims dated before `TIME`")
+	flags.IntVar(&f.limit, "limit", 10_000, "read at most `N` claims for each subject and registry")
+	flags.StringVar(&f.export, "export", "", "write claims, keys and proofs to `FILE`, for verify to check offline")
+	flags.BoolVar(&f.forget, "forget", false, "forget these registries' earlier logs, as after an announced restore")
+	return command
+}
+
+func registryClients(addresses []string) (clients []*client.Client, err error) {
+	// One that hangs must not hold up the answer for long.
+	web := &http.Client{Timeout: 10 * time.Second, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	for _, address := range addresses {
+		if !strings.Contains(address, "://") {
+			address = "https://" + address
+		}
+		parsed, err := url.Parse(strings.TrimSpace(address))
+		if err != nil || parsed.Host == "" || parsed.Scheme != "https" && parsed.Scheme != "http" {
+			return nil, usagef("--registry %q is not a URL such as https://registry.example.net", address)
+		}
+		parsed.Host = strings.ToLower(parsed.Host)
+		next := client.New(parsed.String(), client.Options{HTTPClient: web, Tries: 2})
+		if !slices.ContainsFunc(clients, func(c *client.Client) bool { return c.String() == next.String() }) {
+			clients = append(clients, next)
+		}
+	}
+	if len(clients) == 0 {
+		return nil, usagef("name at least one registry: --registry URL")
+	}
+	return clients, nil
+}
+
+func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
+	if f.limit < 1 {
+		return usagef("--limit must be at least 1")
+	}
+	l := client.Lookup{Limit: f.limit}
+	if l.Registries, err = registryClients(f.registries); err != nil {
+		return err
+	}
+	if l.Verifier, err = a.newVerifier(&f.policy); err != nil {
+		return err
+	}
+	memory, err := openLogMemory()
+	if err == nil && f.forget {
+		err = memory.forget(l.Registries)
+	}
+	if err == nil {
+		l.Known, err = memory.load()
+	}
+	if err != nil {
+		return err
+	}
+	f.search.Domain = f.Domain
+	findings, err := l.Run(ctx, f.search)
+	if err != nil || ctx.Err() != nil {
+		return cmp.Or[error](ctx.Err(), usageError{err})
+	}
+	report(a, findings, func() { a.printFound(findings, f.search.Key) })
+	a.printRemarks(findings.Registries)
+	err = memory.save(findings.Registries)
+	if f.export != "" {
+		err = errors.Join(err, datadir.WriteFile(f.export, append(httpapi.Marshal(findings.Bundle()), '\n'), 0o600))
+	}
+	return cmp.Or(err, lookupFailure(findings, f))
+}
+
+func lookupFailure(findings client.Findings, f lookupFlags) error {
+	confirmed := func(k client.DomainKey) bool {
+		return strings.EqualFold(k.Public.Fingerprint(), f.search.Key) && (k.Trust != verifier.Observed || f.AcceptObserved)
+	}
+	switch {
+	case !slices.ContainsFunc(findings.Registries, func(r client.Report) bool { return r.Answered || len(r.Faults) > 0 }):
+		return errors.New("no registry answered")
+	case !findings.Trustworthy():
+		return errors.New("a registry was caught in a fault; see above")
+	case f.search.Key != "" && !slices.ContainsFunc(findings.Keys, confirmed):
+		return errors.New("no domain confirms this key")
+	}
+	return failIf(slices.ContainsFunc(findings.Records, func(found client.Found) bool { return !found.Verdict.Accepted() }))
+}
+
+func (a *app) printFound(findings client.Findings, fingerprint string) {
+	for _, key := range findings.Keys {
+		if !strings.EqualFold(key.Public.Fingerprint(), fingerprint) {
+			continue
+		}
+		if key.Trust == verifier.Observed {
+			a.printf("%s: only a registry says that it had this key (%s)", key.Domain, key.Trust)
+		} else {
+			a.printf("%s: publishes this key (%s); expires %s", key.Domain, key.Trust, when(httpapi.OrNull(key.Expires)))
+		}
+	}
+	for _, found := range findings.Records {
+		c, _ := claim.Parse(found.Claim) // only well-formed claims are found
+		a.printf("%s %s %s %s %s", found.Verdict.Result, when(new(c.Time())), c.Domain(), c.Type(), found.ClaimID)
+		a.printf("  %s", explainVerdict(found.Verdict))
+		if c.Metadata() != nil {
+			a.printf("  metadata %s", c.Metadata())
+		}
+		for _, held := range found.Copies {
+			a.printf("  arrived %s at %s (%s)", held.IngestedAt, held.Registry, map[bool]string{true: "proven", false: "not proven"}[held.Proof != nil])
+		}
+		if s := found.Standing; s != nil && s.IngestedBefore != nil {
+			a.printf("  standing: %s", s.Message)
+		}
+	}
+	if fingerprint == "" || len(findings.Records) > 0 {
+		a.printf("%s found.", count(len(findings.Records), "claim"))
+	}
+}
+
+func (a *app) printRemarks(reports []client.Report) {
+	const shown = 20
+	for _, r := range reports {
+		for level, remarks := range [][]client.Remark{r.Warnings, r.Faults} {
+			label := []string{"warning", "FAULT"}[level]
+			for _, remark := range remarks[:min(len(remarks), shown)] {
+				a.sayf("%s: %s: %s: %s", label, r.Registry, strings.TrimSpace(fmt.Sprint(remark.Kind, " ", remark.ClaimID)), remark.Message)
+			}
+			if len(remarks) > shown {
+				a.sayf("%s: %s: %d more; --json lists all", label, r.Registry, len(remarks)-shown)
+			}
+		}
+		if slices.ContainsFunc(r.Faults, func(remark client.Remark) bool { return remark.Kind == client.KeyChanged }) {
+			a.sayf("hint: if its operator has announced a restore, run this once with --forget")
+		}
+	}
+}

@@ -1,0 +1,150 @@
+package cli
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"filippo.io/age"
+	"github.com/spf13/cobra"
+
+	"github.com/mir-keyd/mir-keyd/internal/backup"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/keystore"
+)
+
+type restoreFlags struct {
+	backup.Restoration
+	identityFile, passphraseFile string
+	documents                    []string
+}
+
+func (a *app) restoreCommand() *cobra.Command {
+	var f restoreFlags
+	command := a.command("restore FILE", "Bring an installation back from a backup, under fresh keys", takes("FILE"),
+		func(ctx context.Context, args []string) error { return a.restore(ctx, args[0], f) })
+	command.Example = `  mir-keyd restore --identity key.txt mir-keyd.age
+  mir-keyd restore --identity key.txt --keys example.com=mir.json mir-keyd.age`
+	flags := command.Flags()
+	flags.StringVarP(&f.identityFile, "identity", "i", "", "decrypt with the age identity in `FILE`")
+	passphraseFlag(command, &f.passphraseFile)
+	flags.StringArrayVar(&f.documents, "keys", nil, "read a domain's latest keys from a saved mir.json, as `[DOMAIN=]FILE`")
+	flags.StringArrayVar(&f.Registries, "registry", nil, "read the latest keys from the key history at `URL`, which you must trust")
+	flags.BoolVar(&f.Force, "force", false, "go on where no source has the latest keys, which may republish a revoked one")
+	flags.BoolVar(&f.DropTokens, "drop-tokens", false, "leave out the tokens, since some may have been revoked")
+	command.MarkFlagsMutuallyExclusive("identity", "passphrase-file")
+	return command
+}
+
+func (a *app) backupIdentities(f restoreFlags) ([]age.Identity, error) {
+	if f.identityFile == "" {
+		passphrase, err := a.passphrase(f.passphraseFile, "--identity", "Passphrase: ")
+		if err != nil {
+			return nil, err
+		}
+		identity, err := age.NewScryptIdentity(passphrase)
+		return []age.Identity{identity}, err
+	}
+	text, err := a.readFile(f.identityFile)
+	if err != nil {
+		return nil, err
+	}
+	identities, err := age.ParseIdentities(bytes.NewReader(trimLines(text)))
+	if err != nil {
+		return nil, usagef("%s holds no age identity, as age-keygen writes one", f.identityFile)
+	}
+	return identities, nil
+}
+
+func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err error) {
+	input := io.NopCloser(a.stdin)
+	if path != "-" {
+		if input, err = os.Open(path); err != nil {
+			return usageError{err}
+		}
+	}
+	defer input.Close()
+	identities, err := a.backupIdentities(f)
+	if err != nil {
+		return err
+	}
+	opened, err := backup.Open(input, identities...)
+	if err != nil {
+		return err
+	}
+	settings := cmp.Or(config.Find(a.configFlag), config.LocalPath)
+	if err := createFile(settings, opened.Settings, opened.SettingsMode); err == nil {
+		a.sayf("Wrote %s from the backup.", settings)
+	} else if !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if f.Config, err = config.Load(settings); err != nil {
+		return err
+	}
+	if f.Documents, err = a.savedDocuments(f.Config, f.documents); err != nil {
+		return err
+	}
+	progress := terminal.NewProgress(a.stderr, "rows")
+	f.Progress = progress.Add
+	restored, err := f.Run(ctx, opened)
+	if progress.Clear(); err != nil {
+		return err
+	}
+	report(a, restored, func() { a.printRestored(restored, f.DropTokens) })
+	return nil
+}
+
+func (a *app) savedDocuments(c *config.Config, flags []string) (map[string]keystore.Evidence, error) {
+	documents := map[string]keystore.Evidence{}
+	for _, flag := range flags {
+		domain, path, named := strings.Cut(flag, "=")
+		if !named {
+			domain, path = "", flag
+		}
+		if !named && len(c.Domains) != 1 {
+			return nil, usagef("say whose keys these are: --keys DOMAIN=%s", path)
+		}
+		domain, err := oneDomain(c, domain)
+		if err != nil {
+			return nil, err
+		}
+		text, err := a.readFile(path)
+		if err != nil {
+			return nil, err
+		}
+		keys, err := keystore.ParseWholeDocument(text)
+		if err != nil {
+			return nil, usagef("%s: %v", path, err)
+		}
+		documents[domain] = keystore.Evidence{Source: path, Kind: keystore.FromDocument, Keys: keys}
+	}
+	return documents, nil
+}
+
+func (a *app) printRestored(r backup.Restored, withoutTokens bool) {
+	a.printf("Restored %s, as of %s. The log continues as %s.", count(r.Claims, "claim"), when(&r.Taken), r.LogOrigin)
+	for _, domain := range slices.Sorted(maps.Keys(r.Sources)) {
+		a.list("Read the latest keys of "+domain+" from ", r.Sources[domain])
+	}
+	a.printf("")
+	a.printKeys(r.Keys)
+	a.printf("")
+	a.list("warning: ", r.Warnings)
+	a.printf("Nothing is published yet. First:")
+	for _, fingerprint := range r.Adopted {
+		a.printf("  - key %.8s is newer than the backup; revoke it with --purge if it is not yours", fingerprint)
+	}
+	if !withoutTokens {
+		a.printf(`  - revoke again any token that was revoked after the backup: "mir-keyd token list"`)
+	}
+	a.printf("  - erase again any claim that was erased after the backup")
+	a.printf(`Then start the daemon, or run "mir-keyd sync".`)
+}

@@ -1,0 +1,144 @@
+// Package metrics exposes what should page someone. Every label takes its values
+// from the settings or from the routes, never from a request.
+package metrics
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/publisher"
+)
+
+// Metrics is one daemon's metrics.
+type Metrics struct {
+	handler  http.Handler
+	requests *prometheus.HistogramVec
+}
+
+// State is where the gauges are read, at each scrape.
+type State struct {
+	Node         func() *node.Node
+	Certificates func() map[string]time.Time
+}
+
+// New returns metrics whose names all start with mir_.
+func New(state State) *Metrics {
+	requests := prometheus.NewHistogramVec(prometheus.HistogramOpts{
+		Name: "http_request_duration_seconds", Help: "Time to answer a request.",
+		Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, 1, 5},
+	}, []string{"listener", "route", "code"})
+	all := prometheus.NewRegistry()
+	prometheus.WrapRegistererWithPrefix("mir_", all).MustRegister(
+		requests, state, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return &Metrics{promhttp.HandlerFor(all, promhttp.HandlerOpts{MaxRequestsInFlight: 4}), requests}
+}
+
+// Serve answers a scrape.
+func (m *Metrics) Serve(w http.ResponseWriter, r *http.Request) error {
+	m.handler.ServeHTTP(w, r)
+	return nil
+}
+
+// Observer counts the requests of one listener.
+func (m *Metrics) Observer(listener string) httpapi.Observer {
+	return func(route string, status int, elapsed time.Duration) {
+		m.requests.WithLabelValues(listener, route, strconv.Itoa(status)).Observe(elapsed.Seconds())
+	}
+}
+
+// Describe implements [prometheus.Collector]. The gauges vary with the settings, so it names none.
+func (State) Describe(chan<- *prometheus.Desc) {}
+
+// gauges writes gauges under one set of labels.
+type gauges struct {
+	out    chan<- prometheus.Metric
+	labels prometheus.Labels
+}
+
+func (g gauges) set(name, help string, value float64) {
+	g.out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, g.labels), prometheus.GaugeValue, value)
+}
+
+func flag(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+// since is 0 for a time that is absent or yet to come.
+func since(t *time.Time) float64 {
+	if t == nil {
+		return 0
+	}
+	return max(0, time.Since(*t).Seconds())
+}
+
+// Collect implements [prometheus.Collector].
+func (s State) Collect(out chan<- prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	for name, end := range s.Certificates() {
+		gauges{out, prometheus.Labels{"name": name}}.set("certificate_expiry_timestamp_seconds", "When the certificate ends; 0 while there is none.", float64(max(end.Unix(), 0)))
+	}
+	n := s.Node()
+	domains, err := n.LastStatuses(ctx)
+	status, statusErr := n.Status(ctx, domains)
+	gauges{out: out}.set("database_up", "Whether claims can be read and stored.", flag(cmp.Or(err, statusErr, n.Ledger.Check(ctx)) == nil))
+	if err != nil || statusErr != nil {
+		return
+	}
+	gauges{out: out}.set("ledger_claims", "Claims stored, erased ones included.", float64(status.Claims))
+	for _, d := range domains {
+		collectDomain(out, d)
+	}
+	for _, f := range status.Forwards {
+		g := gauges{out, prometheus.Labels{"registry": f.Registry}}
+		g.set("forward_backlog_claims", "Claims yet to be delivered.", float64(f.Backlog+f.Retrying))
+		g.set("forward_lag_seconds", "Age of the oldest claim yet to be delivered.", since(f.Oldest))
+		g.set("forward_refused_claims", "Claims refused for good.", float64(f.Refused))
+	}
+	for _, m := range status.Mirrors {
+		gauges{out, prometheus.Labels{"registry": m.Registry, "domain": m.Domain}}.set("mirror_failing", "Whether the last try to mirror failed.", flag(m.Failure != ""))
+	}
+}
+
+func collectDomain(out chan<- prometheus.Metric, d publisher.Status) {
+	g := gauges{out, prometheus.Labels{"domain": d.Domain}}
+	g.set("can_sign", "Whether the domain has an active key.", flag(d.CanSign))
+	g.set("key_age_seconds", "How long the active key has been signing.", since(d.Active().Activated))
+	g.set("rotation_overdue_seconds", "How long ago the active key should have been replaced.", since(d.NextRotation))
+	g.set("publication_problems", "Faults in publishing that waiting will not mend.", float64(len(d.Problems)+len(d.Manual)))
+	for _, kind := range []string{"https", "dns"} {
+		var drift, unknownKeys, unknownValues int
+		for _, channel := range d.Channels {
+			if channel.Kind != kind {
+				continue
+			}
+			keys := 0
+			for _, value := range channel.Unknown {
+				if _, isKey := claim.ParseTXT(value); isKey {
+					keys++
+				}
+			}
+			if len(channel.Missing)+len(channel.Outdated) > 0 || channel.Problem != "" {
+				drift++
+			}
+			unknownKeys, unknownValues = max(unknownKeys, keys), max(unknownValues, len(channel.Unknown))
+		}
+		g := gauges{out, prometheus.Labels{"domain": d.Domain, "channel": kind}}
+		g.set("channel_drift", "Servers that fail, or differ from the keystore.", float64(drift))
+		g.set("unknown_keys", "Published keys that the keystore does not have.", float64(unknownKeys))
+		g.set("unknown_values", "Published values of any kind that are not ours.", float64(unknownValues))
+	}
+}

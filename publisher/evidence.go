@@ -1,0 +1,69 @@
+package publisher
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/keystore"
+)
+
+// Evidence reads what a domain's DNS host and web root still hold, for a restore.
+// It needs no keystore. Each of unread says why one of them is of no use.
+func (p *Publisher) Evidence(ctx context.Context, name string) (evidence []keystore.Evidence, unread []error) {
+	d := p.domains[name]
+	add := func(e keystore.Evidence, err error) {
+		if err == nil && len(e.Keys) == 0 {
+			err = errors.New("it holds no key")
+		}
+		if err != nil {
+			unread = append(unread, fmt.Errorf("%s: %w", e.Source, err))
+		} else {
+			evidence = append(evidence, e)
+		}
+	}
+	if d.webroot != nil {
+		keys, _, err := d.webroot.read()
+		if slices.ContainsFunc(keys, func(k claim.Key) bool { return k.Created.IsZero() }) {
+			err = errors.New("it is damaged")
+		}
+		add(keystore.Evidence{Source: d.webroot.String(), Kind: keystore.FromDocument, Keys: keys}, err)
+	}
+	if d.provider != "" && d.provider != config.Builtin {
+		keys, err := d.keysInDNS(ctx)
+		add(keystore.Evidence{Source: "DNS at " + d.txtName(), Kind: keystore.FromDNS, Keys: keys}, err)
+	}
+	return evidence, unread
+}
+
+func (d *domain) keysInDNS(ctx context.Context) ([]claim.Key, error) {
+	chain, err := d.outside.locate(ctx, d.txtName())
+	if err != nil {
+		return nil, err
+	}
+	if d.host == nil {
+		views := d.outside.dns(ctx, chain)
+		for _, v := range views {
+			if v.err != nil || len(v.keys) != len(views[0].keys) || slices.ContainsFunc(v.keys, func(k claim.Key) bool { return !views[0].serves(k.Public) }) {
+				return nil, cmp.Or(v.err, errors.New("its name servers disagree"))
+			}
+		}
+		return views[0].keys, nil
+	}
+	host, err := d.host(ctx)
+	if err != nil {
+		return nil, err
+	}
+	zone, name := records(chain)
+	values, err := host.GetTXT(ctx, zone, name)
+	var texts []string
+	for _, value := range values {
+		texts = append(texts, value.Text)
+	}
+	keys, _ := splitValues(texts)
+	return keys, err
+}

@@ -1,0 +1,108 @@
+package registry
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+)
+
+// Standing relates a claim's arrival to the life of its key. A thief can backdate
+// a claim, but not its arrival.
+type Standing struct {
+	ClaimID        string      `json:"claimId"`
+	Domain         string      `json:"domain"`
+	KeyFingerprint string      `json:"keyFingerprint"`
+	IngestedAt     string      `json:"ingestedAt"`
+	Standing       KeyStanding `json:"standing"`
+	// EndedAt is when the key expired or was found gone, whichever was first.
+	EndedAt *time.Time `json:"endedAt"`
+	// IngestedBefore is whether the claim arrived before EndedAt.
+	IngestedBefore *bool `json:"ingestedBefore"`
+	// Certain is false if it arrived after the key was last seen, and before it was found gone.
+	Certain   bool       `json:"certain"`
+	CheckedAt *time.Time `json:"checkedAt"`
+	Message   string     `json:"message"`
+}
+
+// AppendJSON appends the standing as the API shows it.
+func (s Standing) AppendJSON(out []byte) []byte { return append(out, httpapi.Marshal(s)...) }
+
+// refreshBudget is how long standing waits for a domain before it answers from memory.
+const refreshBudget = 3 * time.Second
+
+// Standings returns today's standing for each record that is not nil.
+func (s *Service) Standings(ctx context.Context, records ...*Record) (_ []Standing, err error) {
+	claims := make([]*claim.Claim, len(records))
+	for i, record := range records {
+		if record != nil {
+			if claims[i], err = claim.Parse(record.Claim); err != nil {
+				return nil, err
+			}
+		}
+	}
+	s.verdicts(ctx, claims, refreshBudget) // looks up, and notes, whatever the cache no longer vouches for
+
+	standings, histories := make([]Standing, len(records)), map[string]History{}
+	for i, record := range records {
+		if record == nil {
+			continue
+		}
+		if _, read := histories[record.Domain]; !read {
+			if histories[record.Domain], err = s.History(ctx, record.Domain); err != nil && httpapi.Public(err).Status != http.StatusNotFound {
+				return nil, err
+			}
+		}
+		standings[i] = standingOf(record, claims[i].KeyFingerprint(), histories[record.Domain])
+	}
+	return standings, nil
+}
+
+func standingOf(record *Record, fingerprint string, history History) Standing {
+	s := Standing{
+		ClaimID: record.ID(), Domain: record.Domain, KeyFingerprint: fingerprint, IngestedAt: record.IngestedAt.Format(ingestedLayout),
+		Standing: Unknown, CheckedAt: httpapi.OrNull(history.CheckedAt), Message: "The registry has no record of this claim's key.",
+	}
+	i := slices.IndexFunc(history.Keys, func(k SeenKey) bool { return k.Fingerprint == fingerprint })
+	if i < 0 {
+		return s
+	}
+	key := history.Keys[i]
+	if s.Standing, s.Certain = key.Standing, true; key.Standing == Published {
+		s.Message = "The domain still publishes this claim's key."
+		return s
+	}
+	ended := "expired"
+	if s.EndedAt = key.Expires; key.Expires == nil || key.WithdrawnAt != nil && key.WithdrawnAt.Before(*key.Expires) {
+		s.EndedAt, ended = key.WithdrawnAt, "was withdrawn"
+	}
+	s.IngestedBefore = new(record.IngestedAt.Before(*s.EndedAt))
+	switch {
+	case !*s.IngestedBefore:
+		s.Message = "The claim arrived after its key " + ended + ". Whoever holds that key could have backdated it."
+	case key.Standing == Withdrawn && record.IngestedAt.After(key.LastSeen):
+		s.Certain, s.Message = false, "The claim arrived before its key was found withdrawn, but after the key was last seen."
+	default:
+		s.Message = "The claim arrived before its key " + ended + "."
+	}
+	return s
+}
+
+func (s *Service) getStanding(w http.ResponseWriter, r *http.Request) error {
+	record, err := s.Ledger.Get(r.Context(), r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	standings, err := s.Standings(r.Context(), record)
+	if err != nil {
+		return err
+	}
+	return httpapi.SendCacheable(w, r, revalidate, standings[0].AppendJSON(nil))
+}
+
+func (s *Service) getStandings(w http.ResponseWriter, r *http.Request) error {
+	return answerEach(s, w, r, s.Standings)
+}
