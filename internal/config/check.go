@@ -262,15 +262,20 @@ func (c *checker) paths(paths ...*string) {
 	}
 }
 
-// secretPaths prefers a systemd credential of the same file name. The service
-// then needs no access to the original, which commands run as root still read.
+// secretPaths prefers systemd's copy of a file. The service then needs no access to
+// the original, which commands run as root still read. systemd names a credential
+// "folder_file" when it loads a whole folder.
 func (c *checker) secretPaths(paths ...*string) {
 	c.paths(paths...)
+	dir := os.Getenv("CREDENTIALS_DIRECTORY")
 	for _, path := range paths {
-		if dir := os.Getenv("CREDENTIALS_DIRECTORY"); dir != "" && *path != "" {
-			credential := filepath.Join(dir, filepath.Base(*path))
-			if _, err := os.Stat(credential); err == nil {
-				*path = credential
+		if dir == "" || *path == "" {
+			continue
+		}
+		for _, name := range []string{filepath.Base(filepath.Dir(*path)) + "_" + filepath.Base(*path), filepath.Base(*path)} {
+			if _, err := os.Stat(filepath.Join(dir, name)); err == nil {
+				*path = filepath.Join(dir, name)
+				break
 			}
 		}
 	}

@@ -76,9 +76,9 @@ func TestSchedulesAsCrontabsWriteThem(t *testing.T) {
 }
 
 func TestASystemdCredentialStandsInForASecretFile(t *testing.T) {
-	credential := WriteFile(t, t.TempDir(), "master.key", "")
+	credential := WriteFile(t, t.TempDir(), "secrets_master.key", "")
 	t.Setenv("CREDENTIALS_DIRECTORY", filepath.Dir(credential))
-	Equal(t, "master key", Must(config.Parse([]byte("master_key_file = '/etc/x/master.key'"), "a.toml"))(t).MasterKeyFile, credential)
+	Equal(t, "master key", Must(config.Parse([]byte("master_key_file = 'secrets/master.key'"), "a.toml"))(t).MasterKeyFile, credential)
 }
 
 func FuzzParse(f *testing.F) {

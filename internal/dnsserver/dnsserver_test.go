@@ -96,7 +96,7 @@ stub-zone:
   name: %q
   stub-addr: %[4]s
 `, host, port, dir, ours, apex))
-	Start(t, exec.Command(unbound, "-d", "-c", settings)).Await(t, "unbound is up", func() bool { return Listening(resolver) })
+	StartProcess(t, exec.Command(unbound, "-d", "-c", settings)).Await(t, "unbound is up", func() bool { return Listening(resolver) })
 	output := Must(exec.Command(dig, "+short", "@"+host, "-p", port, "TXT", apex).Output())(t)
 	Equal(t, "keys", strings.Count(string(output), `"mir-key=`), 30)
 }

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -24,13 +26,27 @@ type response struct {
 	body   string
 }
 
-// send makes a request. headers are pairs of name and value.
+// send makes a request, and holds the answer against openapi.json. headers are pairs
+// of name and value.
 func send(t *testing.T, method, url, body string, headers ...string) response {
+	request := newRequest(t, method, url, body, headers...)
+	r := exchange(t, request)
+	if r.status != 0 {
+		conform(t, request, r)
+	}
+	return r
+}
+
+func newRequest(t *testing.T, method, url, body string, headers ...string) *http.Request {
 	request := Must(http.NewRequest(method, url, strings.NewReader(body)))(t)
 	for h := 0; h < len(headers); h += 2 {
 		request.Header.Set(headers[h], headers[h+1])
 	}
 	request.Host = request.Header.Get("Host")
+	return request
+}
+
+func exchange(t *testing.T, request *http.Request) response {
 	answer, err := httpClient.Do(request)
 	if err != nil {
 		return response{t: t, body: err.Error()}
@@ -117,7 +133,8 @@ type page struct {
 // stored returns a domain's records in order of arrival.
 func (i *install) stored(domain string) (records []record) {
 	for cursor := ""; ; {
-		p := decode[page](i.t, i.callLocal("GET", "/v1/claims?order=ingested:asc&limit=200&domain="+domain+"&cursor="+cursor, "").want(200).body)
+		url := "http://" + i.local + "/v1/claims?order=ingested:asc&limit=200&domain=" + domain + "&cursor=" + cursor
+		p := decode[page](i.t, exchange(i.t, newRequest(i.t, "GET", url, "")).want(200).body)
 		if records, cursor = append(records, p.Data...), p.Pagination.Cursor; !p.Pagination.HasMore {
 			return records
 		}
@@ -151,7 +168,7 @@ func startLoad(t *testing.T, targets ...*install) *load {
 		url, token := "http://"+targets[w%len(targets)].local+"/v1/sign", targets[w%len(targets)].token
 		l.workers.Go(func() {
 			for n := 0; n < maxLoadRequests && !l.stopped.Load(); n++ {
-				l.note(send(t, "POST", url, event, "Authorization", "Bearer "+token))
+				l.note(exchange(t, newRequest(t, "POST", url, event, "Authorization", "Bearer "+token)))
 				time.Sleep(5 * time.Millisecond) // leave the two cores to the processes under test
 			}
 		})
@@ -200,4 +217,29 @@ func (l *load) allIn(i *install) {
 		Equal(l.t, "acknowledged claim "+r.ClaimID, held[r.ClaimID], r.IngestedAt+string(r.Claim))
 		delete(held, r.ClaimID) // so that one claim cannot answer for two requests
 	}
+}
+
+// size returns how many claims the ledger has.
+func (i *install) size() int {
+	return decode[struct{ Claims int }](i.t, i.callLocal("GET", "/v1/status", "").want(200).body).Claims
+}
+
+// signMany signs n equal events in batches.
+func (i *install) signMany(n int) (records []record) {
+	for len(records) < n {
+		body := listOf("requests", slices.Repeat([]string{event}, min(n-len(records), 1000))...)
+		for _, result := range exchange(i.t, newRequest(i.t, "POST", "http://"+i.local+"/v1/sign/batch", body, "Authorization", "Bearer "+i.token)).batch().Results {
+			Equal(i.t, "status", result.Status, 201)
+			records = append(records, result.Record)
+		}
+	}
+	return records
+}
+
+// reload rewrites the settings and has the daemon read them.
+func (i *install) reload() {
+	before := strings.Count(i.process.Output(), "msg=reloaded")
+	i.writeConfig()
+	OK(i.t, i.process.Process.Signal(syscall.SIGHUP))
+	i.process.Await(i.t, "it has reloaded", func() bool { return strings.Count(i.process.Output(), "msg=reloaded") > before })
 }

@@ -106,7 +106,7 @@ func (i *install) path(name ...string) string { return filepath.Join(i.dir, file
 // launch starts the daemon and waits for its listeners.
 func (i *install) launch() *install {
 	i.t.Helper()
-	i.process = Start(i.t, i.command("serve"))
+	i.process = StartProcess(i.t, i.command("serve"))
 	i.process.Await(i.t, "it serves", func() bool { return strings.Contains(i.process.Output(), "msg=serving") })
 	return i
 }
@@ -117,9 +117,7 @@ func (i *install) serve() *install {
 	if i.token == "" {
 		i.token = strings.TrimSpace(i.ok("token", "create", "app"))
 	}
-	i.launch().process.Await(i.t, "it can sign", func() bool {
-		return !strings.Contains(i.callLocal("GET", "/v1/status", "").want(200).body, `"canSign":false`)
-	})
+	i.launch().process.Await(i.t, "it can sign", func() bool { return i.callLocal("GET", "/readyz", "").status == 200 })
 	return i
 }
 

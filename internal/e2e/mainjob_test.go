@@ -41,7 +41,7 @@ func mainJob(t *testing.T, dir string, command func(args ...string) *exec.Cmd) {
 		t.Skip(`skipped: the ports of "serve --dev" are in use`)
 	}
 	for range 2 { // the second start finds the files of the first
-		daemon := Start(t, command("serve", "--dev"))
+		daemon := StartProcess(t, command("serve", "--dev"))
 		daemon.Await(t, "it prints a curl line", func() bool { return curlLine.MatchString(daemon.Output()) })
 		answer := string(Must(exec.Command("sh", "-c", curlLine.FindString(daemon.Output())).Output())(t))
 		signed := decode[record](t, answer)

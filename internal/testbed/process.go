@@ -40,8 +40,8 @@ func launch(t testing.TB, command *exec.Cmd) *Process {
 	return p
 }
 
-// Start runs a program until the test ends, and shows its output if the test fails.
-func Start(t testing.TB, command *exec.Cmd) *Process {
+// StartProcess runs a program until the test ends, and shows its output if the test fails.
+func StartProcess(t testing.TB, command *exec.Cmd) *Process {
 	t.Helper()
 	p := launch(t, command)
 	t.Cleanup(func() {

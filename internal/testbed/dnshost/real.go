@@ -87,7 +87,7 @@ func startPrimary(t testing.TB, dir, addr string, command *exec.Cmd) *Host {
 	for _, zone := range []string{Zone, SideZone} {
 		WriteFile(t, dir, zone+"zone", strings.Join(zoneRecords(zone), "\n")+"\n")
 	}
-	process := Start(t, command)
+	process := StartProcess(t, command)
 	for _, zone := range []string{Zone, SideZone} {
 		process.Await(t, "the zones are loaded", func() bool {
 			reply, err := dnsquery.Ask(t.Context(), addr, zone, dns.TypeSOA, false)

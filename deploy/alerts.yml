@@ -1,0 +1,72 @@
+# Prometheus rules. They expect the local listener's /metrics under job="mir-keyd".
+groups:
+  - name: mir-keyd
+    rules:
+      - alert: MirDown
+        expr: up{job="mir-keyd"} == 0 or mir_database_up == 0
+        for: 2m
+        labels: {severity: page}
+        annotations: {summary: "The daemon or its database is down, or the disk is full."}
+
+      - alert: MirCannotSign
+        expr: mir_can_sign == 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.domain }} has no active key. Run mir-keyd status."}
+
+      - alert: MirUnknownKey
+        expr: mir_unknown_keys > 0
+        labels: {severity: page}
+        annotations: {summary: "A key that is not ours can sign as {{ $labels.domain }}. Run mir-keyd doctor."}
+
+      - alert: MirChannelDrift
+        expr: mir_channel_drift > 0 or mir_publication_problems > 0
+        for: 1h
+        labels: {severity: page}
+        annotations: {summary: "What {{ $labels.domain }} publishes differs from its keystore. Run mir-keyd status."}
+
+      - alert: MirRotationOverdue
+        expr: mir_rotation_overdue_seconds > 86400
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.domain }} should have rotated over a day ago. Run mir-keyd status."}
+
+      - alert: MirKeyOld
+        expr: mir_key_age_seconds > 366 * 86400
+        labels: {severity: ticket}
+        annotations: {summary: "One key of {{ $labels.domain }} has signed for over a year. Check key_lifetime."}
+
+      - alert: MirCertificateExpiring
+        expr: mir_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        for: 1h
+        labels: {severity: page}
+        annotations: {summary: "The certificate of {{ $labels.name }} is missing or ends within a week. See the log."}
+
+      - alert: MirForwardingLags
+        expr: mir_forward_lag_seconds > 3600
+        labels: {severity: page}
+        annotations: {summary: "Claims have waited over an hour for {{ $labels.registry }}. Run mir-keyd status."}
+
+      - alert: MirClaimsRefused
+        expr: mir_forward_refused_claims > 0
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.registry }} refused claims for good. Run mir-keyd forward list."}
+
+      - alert: MirMirrorFailing
+        expr: mir_mirror_failing > 0
+        for: 1h
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.domain }} cannot be mirrored from {{ $labels.registry }}. Run mir-keyd status."}
+
+      - alert: MirSigningSlow
+        expr: |
+          histogram_quantile(0.99, sum by (instance, le)
+            (rate(mir_http_request_duration_seconds_bucket{route="POST /v1/sign"}[5m]))) > 0.25
+        for: 10m
+        labels: {severity: page}
+        annotations: {summary: "One signing request in a hundred takes over 250 ms. Check the disk."}
+
+      - alert: MirSigningFails
+        expr: sum by (instance) (rate(mir_http_request_duration_seconds_count{route=~"POST /v1/sign.*", code="503"}[5m])) > 0
+        for: 10m
+        labels: {severity: page}
+        annotations: {summary: "Signing requests are answered with 503."}
