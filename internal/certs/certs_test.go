@@ -9,6 +9,7 @@ import (
 	"log"
 	"log/slog"
 	"net"
+	"net/http"
 	"net/netip"
 	"os/exec"
 	"path/filepath"
@@ -111,6 +112,10 @@ check_servers = [%[6]q]
 			Eventually(t, "it has a certificate", func() bool { first = serial(tlsAddr, domain, roots); return first != "" })
 			Eventually(t, "it renews", func() bool { now := serial(tlsAddr, domain, roots); return now != "" && now != first })
 			Contains(t, first, " h2")
+			metrics, err := http.Get("http://" + running.LocalAddr + "/metrics")
+			OK(t, err)
+			defer metrics.Body.Close()
+			Contains(t, string(Must(io.ReadAll(metrics.Body))(t)), `mir_certificate_expiry_timestamp_seconds{name="shop.example"} 1.`)
 			Equal(t, "a certificate for another name", serial(tlsAddr, "other.example", roots), "")
 
 			discovery := &verifier.Discovery{

@@ -56,6 +56,9 @@ func (p *Page) showClaim(ctx context.Context, v *view) error {
 	before := standings[0].IngestedBefore
 	v.Title, v.Claim = c.Type(), &claimView{row{c, record}, standings[0], before != nil && !*before, proofs[0]}
 	v.Verdict = newVerdictView(p.registry.Verify(ctx, record.Claim))
+	if v.Claim.Suspect && v.Verdict.Accepted() { // a green box would drown out the warning
+		v.Verdict.Tone, v.Verdict.Headline = "unsure", "The signature is valid, but the claim arrived late"
+	}
 	return nil
 }
 
