@@ -42,6 +42,7 @@ type commit struct {
 	replays    map[[32]byte]replay
 	newStreams map[streamName]int64
 
+	blocks                               []block
 	claimRows, idempotencyRows, hashRows []any
 }
 
@@ -186,7 +187,7 @@ func (c *commit) insert(ctx context.Context, parsed *claim.Claim, record *Record
 	}
 	c.frontier.push(record.leafHash(), func(position int64, hash tlog.Hash) { c.hashRows = append(c.hashRows, position, hash[:]) })
 	record.Seq = c.frontier.size
-	c.records[record.id()] = record
+	c.records[record.id()], c.blocks = record, extendBlocks(c.blocks, record)
 	subject, _ := hex.DecodeString(parsed.Subject()) // the schema admits only hex
 	c.claimRows = append(c.claimRows, record.Seq, record.SigHash[:idSize], record.SigHash[:], record.contentHash[:], database.Micros(c.now),
 		stream, record.timestamp, shortKey(parsed.Subject()), shortKey(parsed.KeyFingerprint()), subject, record.Claim)
@@ -210,6 +211,9 @@ func (c *commit) write(ctx context.Context) error {
 		return err
 	}
 	if err := c.tx.Insert(ctx, "idempotency (key, request, seq, created)", 4, c.idempotencyRows); err != nil {
+		return err
+	}
+	if err := saveBlocks(ctx, c.tx, c.blocks); err != nil {
 		return err
 	}
 	return c.tx.Insert(ctx, "log_hashes (position, hash)", 2, c.hashRows)

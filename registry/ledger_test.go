@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/mod/sumdb/tlog"
+
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	. "github.com/mir-keyd/mir-keyd/internal/testbed"
@@ -171,6 +173,29 @@ func FuzzCursor(f *testing.F) {
 	f.Fuzz(func(t *testing.T, cursor string) {
 		if q, err := ParseQuery(url.Values{"domain": {"a.example"}, "cursor": {cursor}}); err == nil && cursor != "" {
 			Equal(t, "cursor", encodeCursor(q.order, *q.from), cursor)
+		}
+	})
+}
+
+func TestATimeRangeByArrivalAcrossBlocks(t *testing.T) {
+	EachEngine(t, func(t *testing.T, options database.Options) {
+		l := NewLedger(OpenDatabase(t, options), time.Now)
+		// The ledger starts just short of a block's end, as if the claims before were there.
+		Must(l.db.Exec(t.Context(), "INSERT INTO "+claimTable+" VALUES (?, ?, ?, ?, 0, 0, 0, 0, 0, NULL, NULL)", blockSize-3, []byte{0}, []byte{0}, []byte{0}))(t)
+		l.frontier = frontier{blockSize - 3, make([]tlog.Hash, 12)}
+		for _, hours := range [][]time.Duration{{5}, {1, 9, 7}, {3}} { // the third opens the next block
+			var entries []Entry
+			for _, hour := range hours {
+				entries = append(entries, entry(shop.Sign(t, claim.Event{Time: epoch.Add(hour * time.Hour)})))
+			}
+			add(t, l, entries...)
+		}
+		for bounds, want := range map[string]string{
+			"after=2026-01-01T04:00Z": "[8190 8192 8193]", "after=2026-01-01T08:00Z": "[8192]", "before=2026-01-01T02:00Z": "[8191]",
+			"before=2026-01-01T04:00Z": "[8191 8194]", "after=2026-01-02": "[]",
+		} {
+			got, _ := walk(t, l, "domain=shop.example&order=ingested:asc&limit=2&"+bounds)
+			Equal(t, bounds, fmt.Sprint(got), want)
 		}
 	})
 }

@@ -38,6 +38,8 @@ type Query struct {
 	order         Order
 	limit         int
 	from          *position
+	// first and last are the sequence numbers that a listing by arrival has to read.
+	first, last int64
 }
 
 // position is the last claim of the page before.
@@ -62,6 +64,9 @@ func boundNanos(t time.Time) int64 { return int64(t.Sub(time.Unix(0, 0))) } // S
 
 // Find returns one page.
 func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
+	if q.first, q.last, err = l.span(ctx, q); err != nil {
+		return page, err
+	}
 	selection, args := q.selection(l.db.IsPostgres(), q.limit+1)
 	page.Records, err = database.All(ctx, l.db, scanRecord, selectRecords+"WHERE seq IN ("+selection+") ORDER BY "+q.sortKey(), args...)
 	if err != nil {
@@ -105,12 +110,11 @@ func (q Query) sortKey() string {
 // bounds merges the time range and the cursor into one range of an index.
 func (q Query) bounds() (string, []any) {
 	if q.byArrival() {
-		var from position
 		if q.from != nil {
-			from = *q.from
+			q.first = max(q.first, q.from.seq+1)
 		}
 		// The plus signs keep both planners off the index by time.
-		return "seq > ? AND +ts > ? AND +ts < ?", []any{from.seq, q.after, q.before}
+		return "seq BETWEEN ? AND ? AND +ts > ? AND +ts < ?", []any{q.first, q.last, q.after, q.before}
 	}
 	lower, upper := position{q.after, math.MaxInt64}, position{q.before, 0}
 	switch {

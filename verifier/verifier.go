@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/fastverify"
 )
 
 // Options are a verifier's keys and policy. The zero value discovers keys and
@@ -45,6 +46,7 @@ type Verifier struct {
 	options Options
 	pinned  map[string]keyIndex
 	cache   *cache
+	hot     *fastverify.Keys
 }
 
 // New returns a verifier with an empty cache.
@@ -55,7 +57,7 @@ func New(options Options) *Verifier {
 	if options.Now == nil {
 		options.Now = time.Now
 	}
-	v := &Verifier{options: options, pinned: map[string]keyIndex{}, cache: newCache(options.Source, options.Now)}
+	v := &Verifier{options: options, pinned: map[string]keyIndex{}, cache: newCache(options.Source, options.Now), hot: fastverify.NewKeys()}
 	for domain, keys := range options.Pinned {
 		v.pinned[strings.ToLower(domain)] = indexKeys(keys)
 	}
@@ -150,7 +152,7 @@ func (v *Verifier) check(c *claim.Claim, key claim.Key) Verdict {
 	if expired && v.options.RejectExpiredKeys {
 		return reject(claim.KeyExpired, "the key expired on %s, and expired keys are rejected", utc(key.Expires))
 	}
-	if err := c.Verify(key); err != nil {
+	if err := c.VerifyFunc(func(message, sig []byte) bool { return v.hot.Verify(key.Public, message, sig) }); err != nil {
 		return Rejection(err)
 	}
 	if when.After(now.Add(claim.ClockSkew)) {

@@ -23,7 +23,7 @@ func (r Rows) Count() int { return len(r.Values) / len(r.Columns) }
 
 // tables lists everything that an installation is. A test holds it against the schema.
 var tables = []string{
-	"secrets", "domains", "keys", "key_events", "tokens", "streams", "claims", "erasures", "idempotency",
+	"secrets", "domains", "keys", "key_events", "tokens", "streams", "claims", "blocks", "erasures", "idempotency",
 	"log_hashes", "seen_keys", "seen_domains", "forwards", "refusals", "mirrors",
 }
 

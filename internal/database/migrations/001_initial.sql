@@ -80,6 +80,14 @@ CREATE INDEX claims_by_subject ON claims (subject_key, ts, seq);
 CREATE INDEX claims_by_time ON claims (stream, ts, seq);
 CREATE INDEX claims_by_arrival ON claims (stream, seq, ts);
 
+-- The range of timestamps in each block of the sequence. It tells a listing in
+-- order of arrival which part of the ledger a time range can be in.
+CREATE TABLE blocks (
+    block    INTEGER PRIMARY KEY,
+    earliest BIGINT NOT NULL,
+    latest   BIGINT NOT NULL
+);
+
 CREATE TABLE erasures (
     seq    INTEGER PRIMARY KEY,
     at     BIGINT NOT NULL,

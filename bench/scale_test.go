@@ -1,0 +1,175 @@
+package bench
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/client"
+	"github.com/mir-keyd/mir-keyd/internal/claimtype"
+	"github.com/mir-keyd/mir-keyd/internal/database"
+	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	"github.com/mir-keyd/mir-keyd/registry"
+)
+
+var (
+	largeSize    = flag.Int("claims", 10_000_000, "the size of the large ledger on SQLite")
+	postgresSize = flag.Int("postgres-claims", 1_000_000, "the same on PostgreSQL")
+)
+
+const (
+	smallSize = 100_000
+	domains   = 5
+	// A few subjects have as many claims in either ledger, spread all through it.
+	probes, claimsPerProbe = 4, 500
+)
+
+var origin = time.Date(2025, 1, 1, 0, 0, 0, 0, time.UTC)
+
+// ledger is a daemon whose claims are one a second from origin.
+type ledger struct {
+	*daemon
+	size int
+	ids  []string
+}
+
+func probe(n int) string { return claim.SubjectSHA256("probe", fmt.Sprint(n%probes)) }
+
+// grow signs claims and stores them through the ledger's own writer, so that the
+// indexes are as a long life leaves them.
+func grow(b *testing.B, url string, size int) *ledger {
+	l := &ledger{daemon: newDaemon(b, url, 1, ""), size: size, ids: make([]string, size/batchSize)}
+	db := Must(database.Open(b.Context(), database.Options{Dir: filepath.Join(l.dir, "mir-keyd-data"), URL: url}))(b)
+	store, types, issuer := registry.NewLedger(db, time.Now), Must(claimtype.Load(nil))(b), NewIssuer("", "")
+	var signing errgroup.Group
+	signing.SetLimit(4)
+	for batch := range size / batchSize {
+		signing.Go(func() error {
+			entries := make([]registry.Entry, batchSize)
+			for i := range entries {
+				n := batch*batchSize + i
+				event := claim.Event{
+					Domain: domainName(1 + rand.IntN(domains)), Type: types[rand.IntN(len(types))].Name, Subject: randomSubject(),
+					Time: origin.Add(time.Duration(n) * time.Second), Metadata: []byte(`{"currency":"EUR","total":1999}`),
+				}
+				if gap := size / probes / claimsPerProbe; n%gap == 0 {
+					event.Subject, event.Domain, event.Type = probe(n/gap), domainName(1), types[rand.IntN(2)].Name
+				}
+				c, err := claim.Sign(event, issuer.Private)
+				if err != nil {
+					return err
+				}
+				entries[i] = registry.Entry{Claim: c, Text: c.JSON()}
+			}
+			l.ids[batch] = entries[0].Claim.ID()
+			_, err := store.Append(b.Context(), entries)
+			return err
+		})
+	}
+	OK(b, signing.Wait())
+	if url != "" {
+		Must(db.Exec(b.Context(), "ANALYZE"))(b)
+	}
+	OK(b, db.Close())
+	l.start()
+	return l
+}
+
+func (l *ledger) at(fraction float64) string {
+	return origin.Add(time.Duration(fraction*float64(l.size)) * time.Second).Format(time.RFC3339)
+}
+
+// shapes returns, by name, a maker of requests for every shape of query.
+func (l *ledger) shapes() map[string]func(n int) string {
+	anyID := func(suffix string) func(int) string {
+		return func(int) string { return "/v1/claims/" + l.ids[rand.IntN(len(l.ids))] + suffix }
+	}
+	shapes := map[string]func(int) string{
+		"by ID": anyID(""), "proof": anyID("/proof"),
+		"summary":         func(n int) string { return "/v1/subjects/" + probe(n) + "/summary" },
+		"hints by domain": func(int) string { return "/v1/hints?domain=d1.test" },
+	}
+	for _, filters := range []string{"subject", "domain", "type", "subject domain", "subject type", "domain type", "subject domain type"} {
+		filter := strings.NewReplacer(" ", "&", "subject", "subject="+probe(0), "domain", "domain=d1.test", "type", "type=transaction.completed").Replace(filters)
+		for _, order := range []client.Order{client.NewestFirst, client.OldestFirst, client.ByArrival} {
+			path, half := "/v1/claims?"+filter+"&order="+string(order), "&after="
+			if order == client.NewestFirst {
+				half = "&before="
+			}
+			var answer bytes.Buffer
+			var middle client.Page
+			OK(l.b, fetch("http://"+l.public+path+"&limit=1"+half+l.at(0.5), "", nil, &answer))
+			OK(l.b, json.Unmarshal(answer.Bytes(), &middle))
+			Equal(l.b, "has a cursor", middle.Pagination.Cursor != "", true)
+			for depth, rest := range map[string]string{
+				"first page": "", "deep page": "&cursor=" + middle.Pagination.Cursor, "time range": "&after=" + l.at(0.1) + "&before=" + l.at(0.9),
+			} {
+				shapes[fmt.Sprint(filters, ", ", order, ", ", depth)] = func(int) string { return path + rest }
+			}
+		}
+	}
+	return shapes
+}
+
+func compareQueries(b *testing.B, small, large *ledger) {
+	ledgers, shapes := []*ledger{small, large}, []map[string]func(int) string{small.shapes(), large.shapes()}
+	ratios, details := map[string]float64{}, map[string]string{}
+	var answer bytes.Buffer
+	for name := range shapes[0] {
+		var times [2][]time.Duration
+		for n := range 2 * 61 {
+			url := "http://" + ledgers[n%2].public + shapes[n%2][name](n/2)
+			times[n%2] = append(times[n%2], timed(func() { OK(b, fetch(url, "", nil, &answer)) }))
+		}
+		ratios[name] = median(times[1]).Seconds() / median(times[0]).Seconds()
+		details[name] = fmt.Sprintf("%v against %v", median(times[1]).Round(time.Microsecond), median(times[0]).Round(time.Microsecond))
+	}
+	names := slices.SortedFunc(maps.Keys(ratios), func(a, b string) int { return cmp.Compare(ratios[b], ratios[a]) })
+	for _, name := range names {
+		show(b, name, "%.2f× the time; %s", ratios[name], details[name])
+	}
+	show(b, fmt.Sprintf("median of %d shapes", len(names)), "%.2f× the time", ratios[names[len(names)/2]])
+}
+
+func BenchmarkScale(b *testing.B) {
+	eachEngine(b, func(b *testing.B, newDatabase func() string) {
+		url, size := newDatabase(), *largeSize
+		if url != "" {
+			size = *postgresSize
+		}
+		large, small := grow(b, url, size), grow(b, newDatabase(), smallSize)
+		show(b, "ledgers", "%d against %d claims", size, smallSize)
+		if info, err := os.Stat(filepath.Join(large.dir, "mir-keyd-data", database.FileName)); err == nil {
+			show(b, "disk", "%d bytes a claim", info.Size()/int64(size))
+		}
+		show(b, "memory, idle", "%.0f MB", large.megabytes("VmRSS"))
+		compareQueries(b, small, large)
+
+		// Each round needs a small ledger of its own, as the load would soon double it.
+		onSmall := func(load func(*daemon) rate) func() rate {
+			return func() rate {
+				small.process.Stop(syscall.SIGTERM)
+				small = grow(b, newDatabase(), smallSize)
+				return load(small.daemon)
+			}
+		}
+		batches := func(d *daemon) rate { return rate{perSecond: d.signBatches()} }
+		against(b, "write rate, 64 connections", onSmall((*daemon).signSingly), large.signSingly)
+		against(b, "write rate, batches", onSmall(batches), func() rate { return batches(large.daemon) })
+		show(b, "memory, peak", "%.0f MB", large.megabytes("VmHWM"))
+	})
+}
