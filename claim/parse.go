@@ -61,6 +61,8 @@ func (c *Claim) readMembers(r *reader) error {
 		}
 		i := slices.IndexFunc(memberNames[:], func(known string) bool { return known == string(name) })
 		switch {
+		case string(name) == "claimId":
+			return schemaError(`this is a record, not a claim; use its "claim" member`)
 		case i < 0:
 			return schemaError("unknown member %.40q; names are case-sensitive, and extra data belongs in metadata", name)
 		case seen[i]:

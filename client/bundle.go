@@ -44,6 +44,9 @@ func (f Findings) Bundle() Bundle {
 	}
 	for _, found := range f.Records {
 		proven := slices.DeleteFunc(slices.Clone(found.Copies), func(c Copy) bool { return c.Proof == nil || b.Logs[c.Registry] == "" })
+		for i := range proven {
+			proven[i].Standing = nil // nothing proves it
+		}
 		b.Records = append(b.Records, BundleEntry{found.Record, proven})
 	}
 	return b
@@ -73,10 +76,14 @@ func (b Bundle) Verify(ctx context.Context, v *verifier.Verifier) []verifier.Ver
 			verdicts[i] = verifier.Rejection(err)
 			continue
 		}
-		verdict := &verdicts[i]
-		if *verdict = v.VerifyObserved(ctx, c, keys[keyName{strings.ToLower(c.Domain()), c.KeyFingerprint()}]); !verdict.Accepted() {
+		verdict, observed := &verdicts[i], keys[keyName{strings.ToLower(c.Domain()), c.KeyFingerprint()}]
+		if *verdict = v.VerifyObserved(ctx, c, observed); !verdict.Accepted() {
 			continue
 		}
+		if key, _, err := v.FindKey(ctx, c.Domain(), c.KeyFingerprint()); err == nil {
+			observed = key
+		}
+		warnIfLate(verdict, observed.Expires, entry.IngestedAt)
 		switch logKey, err := b.checkEntry(entry, c); {
 		case err != nil:
 			verdict.Result, verdict.Code, verdict.Message = verifier.Reject, claim.InvalidSignature, "the claim is genuine, but its record is not: "+err.Error()

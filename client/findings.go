@@ -21,9 +21,8 @@ type Findings struct {
 // Found is one claim, as the registry that proves its earliest arrival holds it.
 type Found struct {
 	Record
-	Verdict  verifier.Verdict `json:"verdict"`
-	Standing *Standing        `json:"standing"`
-	Copies   []Copy           `json:"copies"`
+	Verdict verifier.Verdict `json:"verdict"`
+	Copies  []Copy           `json:"copies"`
 }
 
 // Copy is one registry's holding of a claim.
@@ -32,6 +31,8 @@ type Copy struct {
 	IngestedAt string `json:"ingestedAt"`
 	// Proof has been checked. It is nil if the registry gave none that holds.
 	Proof *Proof `json:"proof"`
+	// Standing is the registry's own word, or nil.
+	Standing *Standing `json:"standing,omitzero"`
 }
 
 // DomainKey is a key that a domain has, or is said to have had.

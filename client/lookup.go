@@ -49,7 +49,10 @@ func (s *Search) queries() (queries []Query, err error) {
 	}
 	normalise("domain", &s.Domain, typed.Domain)
 	normalise("type", &s.Type, typed.Type)
-	normalise("key", &s.Key, typed.Hash)
+	normalise("key's fingerprint, which a claim has as keyFingerprint,", &s.Key, typed.Hash)
+	if !s.Before.IsZero() && !s.After.Before(s.Before) {
+		return nil, errors.New("the time range is empty; after must be earlier than before")
+	}
 	subjects := slices.Clone(s.Subjects)
 	if len(subjects) == 0 {
 		subjects = []string{""}
@@ -93,7 +96,7 @@ func (l Lookup) Run(ctx context.Context, search Search) (Findings, error) {
 		m.verifier = verifier.New(verifier.Options{})
 	}
 	for _, registry := range l.Registries {
-		m.visits = append(m.visits, &visit{Report: Report{Registry: registry.address, Answered: true}, client: registry})
+		m.visits = append(m.visits, &visit{Report: Report{Registry: registry.address, Answered: true}, client: registry, vouched: map[keyName]bool{}})
 	}
 	inParallel(m.visits, func(v *visit) { v.askHints(ctx, queries) })
 	slices.SortStableFunc(m.visits, func(a, b *visit) int { return b.freshness().Compare(a.freshness()) })

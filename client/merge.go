@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/verifier"
@@ -44,7 +45,7 @@ func (m *merger) resolveKey(ctx context.Context, fingerprint string) {
 			continue
 		}
 		owners, err := v.keyOwners(ctx, fingerprint)
-		if err != nil {
+		if isOutage(err) {
 			v.giveUp(err)
 		}
 		for _, owner := range owners {
@@ -53,31 +54,33 @@ func (m *merger) resolveKey(ctx context.Context, fingerprint string) {
 	}
 }
 
-// judge verifies one holding, with its registry's word on the key as a last resort.
-func (m *merger) judge(ctx context.Context, h *holding, asked map[askedKey]bool) verifier.Verdict {
-	name := keyName{strings.ToLower(h.claim.Domain()), h.claim.KeyFingerprint()}
-	if _, filed := m.keys[name]; !filed && !m.discover(ctx, name) && !asked[askedKey{h.visit, name}] {
-		asked[askedKey{h.visit, name}] = true
-		owners, _ := h.visit.keyOwners(ctx, name.fingerprint) // without it the claim is just rejected
-		if i := slices.IndexFunc(owners, func(k DomainKey) bool { return strings.EqualFold(k.Domain, name.domain) }); i >= 0 {
+// vouches reports whether a registry has a key in its history, or may have.
+func (m *merger) vouches(ctx context.Context, v *visit, name keyName) bool {
+	if _, asked := v.vouched[name]; !asked {
+		owners, err := v.keyOwners(ctx, name.fingerprint)
+		i := slices.IndexFunc(owners, func(k DomainKey) bool { return strings.EqualFold(k.Domain, name.domain) })
+		if v.vouched[name] = err != nil || i >= 0; i >= 0 {
 			m.confirm(ctx, owners[i])
 		}
 	}
+	return v.vouched[name]
+}
+
+// judge verifies one holding, with its registry's word on the key as a last resort.
+func (m *merger) judge(ctx context.Context, h *holding) verifier.Verdict {
+	name := keyName{strings.ToLower(h.claim.Domain()), h.claim.KeyFingerprint()}
+	_, filed := m.keys[name]
+	keyExisted := filed || m.discover(ctx, name) || m.vouches(ctx, h.visit, name)
 	verdict := m.verifier.VerifyObserved(ctx, h.claim, m.keys[name].key())
 	switch {
 	case verdict.Code == claim.InvalidSignature:
 		h.blame(Altered, "it serves a claim whose signature does not match")
-	case verdict.Code == claim.KeyNotFound && verdict.Trust == "" && !verdict.Unavailable:
+	case !keyExisted && !verdict.Unavailable:
 		h.blame(Invented, "it serves a claim under a key that neither %s nor its own key history has", name.domain)
 	case !verdict.Accepted():
 		h.visit.warn(Unverified, h.ClaimID, "%s: %s", verdict.Code, verdict.Message)
 	}
 	return verdict
-}
-
-type askedKey struct {
-	visit *visit
-	keyName
 }
 
 func (m *merger) merge(ctx context.Context) []Found {
@@ -86,10 +89,9 @@ func (m *merger) merge(ctx context.Context) []Found {
 		verdict verifier.Verdict
 	}
 	var all []judged
-	asked := map[askedKey]bool{}
 	for _, v := range m.visits {
 		for _, h := range v.held {
-			all = append(all, judged{h, m.judge(ctx, h, asked)})
+			all = append(all, judged{h, m.judge(ctx, h)})
 		}
 	}
 	// The best copy of each claim comes first: genuine, then proven, then earliest.
@@ -106,12 +108,13 @@ func (m *merger) merge(ctx context.Context) []Found {
 		if bySig[hash] == nil {
 			// Of what a record says about its claim, only what the claim bears out is kept.
 			j.SigHash, j.Domain = hex.EncodeToString(hash[:]), strings.ToLower(j.claim.Domain())
-			bySig[hash] = &merged{Found{j.Record, j.verdict, j.standing, nil}, j.claim, map[*visit]bool{}}
+			warnIfLate(&j.verdict, m.keys[keyName{j.Domain, j.claim.KeyFingerprint()}].Expires, j.IngestedAt)
+			bySig[hash] = &merged{Found{j.Record, j.verdict, nil}, j.claim, map[*visit]bool{}}
 			found = append(found, bySig[hash])
 		}
 		one := bySig[hash]
 		if one.holders[j.visit] = true; bytes.Equal(j.claim.Canonical(), one.claim.Canonical()) {
-			one.Copies = append(one.Copies, Copy{j.visit.Registry, j.IngestedAt, j.proof})
+			one.Copies = append(one.Copies, Copy{j.visit.Registry, j.IngestedAt, j.proof, j.standing})
 		} else {
 			j.blame(Altered, "it serves other content under this signature than %s", one.Copies[0].Registry)
 		}
@@ -152,5 +155,12 @@ func (v *visit) explainGaps(ctx context.Context, found []*merged) {
 		} else {
 			v.warn(Lacks, id, "it lacks a claim that another registry has")
 		}
+	}
+}
+
+// warnIfLate needs no registry's word on the key, so none can hide the warning.
+func warnIfLate(verdict *verifier.Verdict, expires time.Time, ingestedAt string) {
+	if arrived, _ := claim.ParseTime(ingestedAt); verdict.Accepted() && !expires.IsZero() && arrived.After(expires) {
+		verdict.Warnings = append(verdict.Warnings, "it arrived only after its key expired, so it may be backdated")
 	}
 }

@@ -51,7 +51,7 @@ func (c *Client) Proofs(ctx context.Context, claimIDs []string) ([]Result[Proof]
 	results = make([]Result[Proof], len(claimIDs))
 	for i, id := range claimIDs {
 		results[i].Value, err = call[Proof](ctx, c, "/v1/claims/"+url.PathEscape(id)+"/proof", nil)
-		if results[i].Err, _ = errors.AsType[*Error](err); err != nil && results[i].Err == nil {
+		if results[i].Err, _ = errors.AsType[*Error](err); err != nil && (results[i].Err == nil || isOutage(err)) {
 			return nil, err
 		}
 	}
@@ -93,22 +93,25 @@ func toHashes(raw [][]byte) []tlog.Hash {
 	return hashes
 }
 
-// checkExtends demands a proof that one tree is the start of another.
-func (c *Client) checkExtends(ctx context.Context, older, newer tlog.Tree) error {
-	if older.N == 0 || older == newer {
-		return nil
-	}
-	if older.N == newer.N {
-		return fmt.Errorf("its log has two roots for size %d", older.N)
+// consistency asks for the proof that one tree is the start of another, if one is needed.
+func (c *Client) consistency(ctx context.Context, older, newer tlog.Tree) ([][]byte, error) {
+	if older.N == 0 || older.N == newer.N {
+		return nil, nil
 	}
 	proof, err := call[struct {
 		Hashes [][]byte `json:"hashes"`
 	}](ctx, c, fmt.Sprintf("/v1/log/consistency?from=%d&to=%d", older.N, newer.N), nil)
-	if err != nil {
-		return fmt.Errorf("it gives no proof that its log of size %d extends that of size %d: %w", newer.N, older.N, err)
-	}
-	if tlog.CheckTree(toHashes(proof.Hashes), newer.N, newer.Hash, older.N, older.Hash) != nil {
-		return fmt.Errorf("its log of size %d does not extend that of size %d", newer.N, older.N)
+	return proof.Hashes, err
+}
+
+func checkExtends(older, newer tlog.Tree, proof [][]byte) error {
+	switch {
+	case older.N == 0 || older == newer:
+		return nil
+	case older.N == newer.N:
+		return fmt.Errorf("its log has two roots for size %d", older.N)
+	case tlog.CheckTree(toHashes(proof), newer.N, newer.Hash, older.N, older.Hash) != nil:
+		return fmt.Errorf("it cannot prove that its log of size %d extends that of size %d", newer.N, older.N)
 	}
 	return nil
 }

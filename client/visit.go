@@ -27,6 +27,8 @@ type visit struct {
 	held              []*holding
 	// complete is set if held is all that the registry lists.
 	complete bool
+	// vouched remembers its answers about keys.
+	vouched map[keyName]bool
 }
 
 type hint struct {
@@ -61,8 +63,15 @@ func (h *holding) blame(kind Kind, format string, args ...any) {
 }
 
 func (v *visit) giveUp(err error) {
-	v.Answered = false
+	v.Answered, v.Log, v.held, v.complete = false, nil, nil, false
 	v.warn(Unreachable, "", "%v", err)
+}
+
+// isOutage tells a registry that is down or busy from one that refuses. Nothing is
+// taken from it, so a dishonest one gains nothing by pretending.
+func isOutage(err error) bool {
+	answer, answered := errors.AsType[*Error](err)
+	return err != nil && !errors.Is(err, errNotTheAPI) && (!answered || answer.Temporary())
 }
 
 // lacksRoute tells a simpler registry from one that is down.
@@ -134,7 +143,10 @@ func (v *visit) follow(ctx context.Context, checkpoint string) {
 	if tree.N > v.head.N {
 		older, newer, v.head, v.Log.Checkpoint = v.head, tree, tree, checkpoint
 	}
-	if err := v.client.checkExtends(ctx, older, newer); err != nil {
+	proof, err := v.client.consistency(ctx, older, newer)
+	if isOutage(err) {
+		v.giveUp(err)
+	} else if err := checkExtends(older, newer, proof); err != nil {
 		v.fault(Fork, "", "%v", err)
 		v.Log = nil
 	}
@@ -190,13 +202,19 @@ func (v *visit) prove(ctx context.Context) {
 		return
 	}
 	proofs, err := v.client.Proofs(ctx, v.claimIDs())
-	if err != nil {
+	if isOutage(err) {
+		v.giveUp(err)
+		return
+	} else if err != nil {
 		v.fault(Unproven, "", "it lists claims, but gives no proofs: %v", err)
 		return
 	}
 	followed := map[string]bool{v.Log.Checkpoint: true}
 	for i, h := range v.held {
-		if proofs[i].Err != nil {
+		if refusal := proofs[i].Err; refusal != nil && refusal.Status == http.StatusGone {
+			v.warn(Lacks, h.ClaimID, "it has just erased a claim that it listed")
+			continue
+		} else if refusal != nil {
 			h.blame(Invented, "it lists a claim that is not in its log: %v", proofs[i].Err)
 			continue
 		}
@@ -223,13 +241,17 @@ func (v *visit) prove(ctx context.Context) {
 func (v *visit) run(ctx context.Context, known map[string]Log, queries []Query, limit int) {
 	if err := v.openLog(ctx, known); err != nil {
 		v.giveUp(err)
+	}
+	if !v.Answered {
 		return
 	}
 	v.complete, v.sizeBeforeListing = true, v.head.N
 	for i, q := range queries {
 		whole, err := v.list(ctx, q, v.hints[i], limit)
 		if v.complete = v.complete && whole; err != nil {
-			v.held = nil
+			if lacksRoute(err) || errors.Is(err, errNotTheAPI) {
+				v.Warnings, err = nil, errors.New("there is no registry at this address; give it without /v1")
+			}
 			v.giveUp(err)
 			return
 		}
@@ -248,7 +270,7 @@ func (v *visit) keyOwners(ctx context.Context, fingerprint string) ([]DomainKey,
 	answer, err := call[struct {
 		Domains []DomainKey `json:"domains"`
 	}](ctx, v.client, "/v1/keys/"+url.PathEscape(fingerprint), nil)
-	if lacksRoute(err) {
+	if lacksRoute(err) && v.Log != nil { // one that has a log has a key history too
 		return nil, nil
 	}
 	const maxOwners = 100 // each costs a lookup

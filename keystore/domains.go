@@ -43,10 +43,10 @@ func (s *Store) Ensure(ctx context.Context, now time.Time, domains []*config.Dom
 	var changes []func(*database.Tx) error
 	for _, d := range domains {
 		given, err := config.Secret("subject_secret", d.SubjectSecretFile, d.SubjectSecretEnv)
-		if err != nil {
+		same := modes[d.Name] == d.Subject
+		if err != nil && !same { // once it is imported, commands need no access to the original
 			return err
 		}
-		same := modes[d.Name] == d.Subject
 		if same && given != "" {
 			stored, err := s.SubjectSecret(ctx, d.Name)
 			if err != nil {

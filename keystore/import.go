@@ -181,6 +181,9 @@ func (r *Ring) importPrivate(now time.Time, private ed25519.PrivateKey) error {
 func (r *Ring) importPublic(now time.Time, public claim.Key) error {
 	public.Created = cmp.Or(public.Created, now).Truncate(time.Microsecond)
 	public.Expires = public.Expires.Truncate(time.Microsecond)
+	if mistaken := r.Find(publicHalf(ed25519.NewKeyFromSeed(public.Public[:]))); mistaken != nil && mistaken.State != Revoked {
+		return fmt.Errorf(`a public key of this file was imported as a private one, so anyone can sign as key %s; run "mir-keyd revoke %[1]s --purge"`, mistaken.ShortID())
+	}
 	known := r.Find(public.Public)
 	if known == nil {
 		key := newKey(public, Retired)
@@ -197,6 +200,16 @@ func (r *Ring) importPublic(now time.Time, public claim.Key) error {
 	}
 	if public.Created.Before(known.Created) {
 		known.Created = public.Created
+	}
+	before := *known
+	if !public.Expires.IsZero() {
+		known.Expires, known.Purged, known.sighting.Undated = earlierExpiry(known.Expires, public.Expires), known.Purged && !known.sighting.Undated, false
+		if known.State == Retiring {
+			known.State = Retired
+		}
+	}
+	if *known != before {
+		r.note(now, known, "imported", "expires "+known.Expires.Format(time.RFC3339))
 	}
 	return nil
 }

@@ -78,3 +78,12 @@ func TestAnIssuerMovesInEitherOrder(t *testing.T) {
 		Equal(t, "still purged", r.Find(mine.Key.Public).Purged, true)
 	}
 }
+
+func TestAPublicKeyTakenForASeedIsNoticed(t *testing.T) {
+	asSeed, document := Must(keystore.ParseImport([]byte(mine.Key.Public.String())))(t), Must(keystore.ParseImport(Document(mine)))(t)
+	for _, order := range [][2]keystore.Import{{asSeed, document}, {document, asSeed}} {
+		r := signing()
+		OK(t, r.Import(epoch, order[0]))
+		Fails(t, r.Import(epoch, order[1]), "public")
+	}
+}

@@ -138,9 +138,7 @@ func (r *Ring) Revoke(now, at time.Time, purge bool, keys ...*Key) {
 		if key.MaySign() {
 			key.Replaced = now
 		}
-		if key.Expires.IsZero() || at.Before(key.Expires) {
-			key.Expires = at
-		}
+		key.Expires = earlierExpiry(key.Expires, at)
 		key.State, key.Purged, key.sighting = Revoked, key.Purged || purge, sighting{}
 		if *key == before {
 			continue

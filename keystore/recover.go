@@ -3,6 +3,7 @@ package keystore
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -43,7 +44,8 @@ func (e Evidence) Predates(key *Key) bool {
 
 // Recover brings a ring from a backup taken at backedUp into line with the evidence.
 // The backup cannot know what was revoked since, so none of its keys signs again.
-func (r *Ring) Recover(now, backedUp time.Time, policy Policy, evidence []Evidence) {
+// Where the evidence leaves a key in doubt, it stays published, and doubts says why.
+func (r *Ring) Recover(now, backedUp time.Time, policy Policy, evidence []Evidence) (doubts []error) {
 	known := len(r.Keys)
 	for _, e := range evidence {
 		for _, public := range e.Keys {
@@ -57,9 +59,12 @@ func (r *Ring) Recover(now, backedUp time.Time, policy Policy, evidence []Eviden
 	}
 	for i := range r.Keys {
 		key, origin := &r.Keys[i], "from the backup, now "
-		before := *key
-		if r.recoverKey(key, now, backedUp, policy, evidence); i >= known {
+		if i >= known {
 			origin = "newer than the backup, now "
+		}
+		before := *key
+		if doubt := r.recoverKey(key, r.weigh(key, evidence), now, backedUp, policy); doubt != "" {
+			doubts = append(doubts, fmt.Errorf("key %s %s", key.ShortID(), doubt))
 		}
 		if key.Created = cmp.Or(key.Created, backedUp); key.State != before.State || key.Purged != before.Purged {
 			r.note(now, key, "restored", origin+string(key.State))
@@ -67,51 +72,78 @@ func (r *Ring) Recover(now, backedUp time.Time, policy Policy, evidence []Eviden
 	}
 	r.Findings = Findings{}
 	r.topUp(now)
+	return doubts
 }
 
-func (r *Ring) recoverKey(key *Key, now, backedUp time.Time, policy Policy, evidence []Evidence) {
-	expires := key.Expires
-	var inDNS, leftDNS, purged, dated bool
+// testimony is what all the evidence says about one key.
+type testimony struct {
+	// expires is the earliest expiry that the backup or any source gives.
+	expires time.Time
+
+	inDocument, inDNS, leftDNS, withdrawn bool
+}
+
+func (r *Ring) weigh(key *Key, evidence []Evidence) testimony {
+	t := testimony{expires: key.Expires}
 	for _, e := range evidence {
 		switch listed := e.find(key.Public); {
 		case listed != nil:
-			inDNS, dated = inDNS || e.Kind == FromDNS, dated || e.Kind == FromDocument
-			if !listed.Expires.IsZero() && (expires.IsZero() || listed.Expires.Before(expires)) {
-				expires = listed.Expires.Truncate(time.Microsecond)
-			}
+			t.inDNS, t.inDocument = t.inDNS || e.Kind == FromDNS, t.inDocument || e.Kind == FromDocument
+			t.expires = earlierExpiry(t.expires, listed.Expires)
 		case e.Kind == FromDNS:
-			leftDNS = true
+			t.leftDNS = true
 		case e.Kind == FromDocument:
-			purged = purged || !key.Created.IsZero() && !e.Predates(key)
+			t.withdrawn = t.withdrawn || !key.Created.IsZero() && !e.Predates(key)
 		default:
-			purged = purged || slices.Contains(e.Withdrawn, key.Public)
+			t.withdrawn = t.withdrawn || slices.Contains(e.Withdrawn, key.Public)
 		}
 	}
-	// The earliest that the key could have left DNS without a revocation.
-	dropped := cmp.Or(expires, cmp.Or(key.Replaced, backedUp).Add(policy.Overlap)).Add(policy.DNSRetention)
-	agedOut := !policy.DNSOnly && !now.Before(dropped)
-	changed := !expires.Equal(key.Expires)
+	return t
+}
 
+func (r *Ring) recoverKey(key *Key, t testimony, now, backedUp time.Time, policy Policy) (doubt string) {
+	// The earliest that the key could have left DNS without a revocation.
+	dropped := cmp.Or(t.expires, cmp.Or(key.Replaced, backedUp).Add(policy.Overlap)).Add(policy.DNSRetention)
+	agedOut := !policy.DNSOnly && !now.Before(dropped)
+	neverInDNS := slices.ContainsFunc(r.Findings.Channels, func(c Channel) bool { return c.Kind == "dns" && slices.Contains(c.Missing, key.ShortID()) })
 	switch {
-	case purged:
+	case !t.leftDNS || !t.expires.IsZero() || t.withdrawn:
+	case t.inDocument:
+		t.leftDNS, doubt = false, "is valid in mir.json but absent from DNS; if it was revoked, give it an expiry in that file"
+	case neverInDNS && key.State != Next:
+		t.leftDNS, doubt = false, "had not reached DNS at the time of the backup, so DNS cannot show whether it was revoked"
+	case agedOut:
+		t.expires, doubt = now.Add(-policy.DNSRetention), "has left DNS, and the backup is too old to tell age from a revocation"
+	}
+
+	key.sighting = sighting{}
+	switch {
+	case t.withdrawn:
 		key.State, key.Purged = Revoked, true
 	case key.State == Revoked:
-	case leftDNS && !agedOut:
+	case t.leftDNS && !agedOut:
 		// Without the date of the revocation, any expiry might cover a thief's claims.
-		key.State, key.Purged = Revoked, !changed && !(dated && !expires.IsZero())
-	case leftDNS:
-		key.State, expires = Retired, cmp.Or(expires, now.Add(-policy.DNSRetention))
-	case expires.IsZero():
+		key.State, key.Purged = Revoked, !t.inDocument
+		key.sighting.Undated = key.Purged
+	case t.expires.IsZero():
 		key.State = Retiring
-	case !changed || inDNS || r.endedByOverlap(key, expires, policy):
+	case t.expires.Equal(key.Expires) || t.inDNS || t.leftDNS || r.endedByOverlap(key, t.expires, policy):
 		key.State = Retired
 	default:
 		key.State = Revoked
 	}
-	if key.Expires, key.sighting = expires, (sighting{}); key.State == Revoked {
-		key.Expires = cmp.Or(expires, now)
+	if key.Expires, key.Replaced = t.expires, cmp.Or(key.Replaced, now); key.State == Revoked {
+		key.Expires = cmp.Or(t.expires, now)
 	}
-	key.Replaced = cmp.Or(key.Replaced, now)
+	return doubt
+}
+
+// earlierExpiry takes zero for "never".
+func earlierExpiry(a, b time.Time) time.Time {
+	if b.IsZero() || !a.IsZero() && a.Before(b) {
+		return a
+	}
+	return b.Truncate(time.Microsecond)
 }
 
 // endedByOverlap tells a retirement from a revocation, which mir.json shows alike. Each

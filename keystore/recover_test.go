@@ -1,6 +1,7 @@
 package keystore_test
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
@@ -33,7 +34,7 @@ func TestRecoveryFromEachKindOfSource(t *testing.T) {
 
 	for name, evidence := range map[string][]keystore.Evidence{"document": {document}, "DNS": {dns}, "both": {dns, document}} {
 		restored := backup.Clone()
-		restored.Recover(now.Add(time.Hour), epoch, policy, evidence)
+		Equal(t, "doubts", len(restored.Recover(now.Add(time.Hour), epoch, policy, evidence)), 0)
 		got := restored.Publication(now, policy)
 		for _, key := range live.Keys {
 			what := fmt.Sprint(name, ": the ", key.State, " key ", key.ShortID())
@@ -55,4 +56,27 @@ func TestAKeyThatAgedOutOfDNSIsNotTakenForRevoked(t *testing.T) {
 	dns := keystore.Evidence{Kind: keystore.FromDNS, Keys: []claim.Key{{Public: r.Keys[1].Public}, {Public: r.Keys[2].Public}}}
 	r.Recover(epoch.Add(500*day), epoch.Add(499*day), policy, []keystore.Evidence{dns})
 	Equal(t, "the old key", r.Keys[0].State == keystore.Retired && r.Keys[0].Expires.Equal(epoch.Add(8*day)), true)
+}
+
+func TestUnclearEvidenceIsReportedAndPurgesNothing(t *testing.T) {
+	for want, age := range map[string]time.Duration{"absent from DNS": day, "too old": 500 * day} {
+		r := signing()
+		evidence := []keystore.Evidence{{Kind: keystore.FromDNS, Keys: []claim.Key{{Public: r.Keys[1].Public}}}}
+		if age == day {
+			evidence = append(evidence, keystore.Evidence{Kind: keystore.FromDocument, Keys: r.Publication(epoch, policy).Document})
+		}
+		Fails(t, errors.Join(r.Recover(epoch.Add(age), epoch, policy, evidence)...), r.Keys[0].ShortID(), want)
+		Equal(t, "purged", r.Keys[0].Purged, false)
+	}
+}
+
+func TestAKeyPurgedForWantOfADateComesBackWithOne(t *testing.T) {
+	r := signing()
+	r.Recover(epoch.Add(9*day), epoch, policy, []keystore.Evidence{{Kind: keystore.FromDNS, Keys: []claim.Key{{Public: r.Keys[1].Public}}}})
+	for _, expires := range []time.Time{{}, epoch.Add(day)} {
+		OK(t, r.Import(epoch, keystore.Import{Public: []claim.Key{{Public: r.Keys[0].Public, Expires: expires}, {Public: r.Keys[1].Public, Expires: expires}}}))
+		Equal(t, "purged", r.Keys[0].Purged, expires.IsZero())
+		Equal(t, "the other key's expiry", r.Keys[1].Expires, expires)
+	}
+	Equal(t, "revoked as of then", r.Keys[0].State == keystore.Revoked && r.Keys[0].Expires.Equal(epoch.Add(day)), true)
 }

@@ -77,6 +77,8 @@ type Findings struct {
 	// BehindSince is when some channel began to lag, or zero.
 	BehindSince time.Time `json:"behindSince"`
 	Channels    []Channel `json:"channels"`
+	// Leftover is set while the site has a mir.json though none is published there.
+	Leftover bool `json:"leftover"`
 	// Failures are writes that did not succeed.
 	Failures []string `json:"failures"`
 	// Manual lists the DNS changes that the operator has to make.

@@ -28,11 +28,13 @@ type Look struct {
 	Assumed bool
 }
 
-// sighting is what is known about a next key.
+// sighting is what has been seen of a key from outside.
 type sighting struct {
 	OnFirstChannel bool `json:"onFirstChannel,omitzero"`
 	// Caches runs from when the key was seen everywhere until no cache can lack it.
 	Caches wait `json:"caches,omitzero"`
+	// Undated marks a key that a restore purged only for want of its expiry.
+	Undated bool `json:"undated,omitzero"`
 }
 
 // cacheHorizon remembers earlier, longer TTLs: lowering one does not reach the
@@ -87,4 +89,9 @@ func (r *Ring) recordKey(now Moment, key *Key, look Look, cached time.Duration) 
 // while the key has not been seen on every channel.
 func (k *Key) CacheWait(now Moment) (time.Duration, bool) {
 	return k.sighting.Caches.remaining(now), k.sighting.Caches.started()
+}
+
+// WasPublished reports whether the key is known to have reached verifiers.
+func (k *Key) WasPublished() bool {
+	return k.State != Next && k.State != Revoked || k.sighting.OnFirstChannel
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/ed25519"
 	"database/sql"
 	"errors"
-	"fmt"
 	"log/slog"
 	"slices"
 	"time"
@@ -41,6 +40,9 @@ func privateKeyName(domain, fingerprint string) string {
 	return PrivateKeyPrefix + domain + "/" + fingerprint
 }
 
+// ErrNoKeys means that a domain has not been given keys yet.
+var ErrNoKeys = errors.New("the domain has no keys yet")
+
 // Load returns a domain's ring.
 func (s *Store) Load(ctx context.Context, domain string) (*Ring, error) {
 	return load(ctx, s.db, domain)
@@ -67,7 +69,7 @@ func load(ctx context.Context, q database.Querier, domain string) (*Ring, error)
 		return nil, err
 	}
 	if len(rings) == 0 {
-		return nil, fmt.Errorf("%s has no keys here", domain)
+		return nil, ErrNoKeys
 	}
 	return rings[0], nil
 }

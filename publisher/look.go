@@ -2,8 +2,10 @@ package publisher
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
@@ -17,8 +19,9 @@ func (d *domain) views(ctx context.Context, p *plan) (views []view) {
 	if d.skipSighting {
 		return nil
 	}
-	// Verifiers take any valid mir.json as final, so a leftover one counts too.
-	if https := d.outside.https(ctx); d.wellKnown != config.Off || https.err == nil {
+	// Verifiers take any valid mir.json as final, so a leftover one counts too,
+	// until the site says that it is gone or stops listening.
+	if https := d.outside.https(ctx); d.wellKnown != config.Off || https.err == nil || p.hadLeftover && !https.answered() && !errors.Is(https.err, syscall.ECONNREFUSED) {
 		views = append(views, https)
 	}
 	switch {
@@ -65,7 +68,7 @@ func (d *domain) look(views []view, p *plan, absent []claim.PublicKey) keystore.
 
 // findings compares views with the ring that the plan was made for.
 func (d *domain) findings(ring *keystore.Ring, now time.Time, views []view, p *plan) keystore.Findings {
-	found := keystore.Findings{CheckedAt: now, Failures: p.failures}
+	found := keystore.Findings{CheckedAt: now, Failures: p.failures, Leftover: len(views) > 0 && d.isLeftover(views[0])}
 	for _, v := range views {
 		channel := d.compare(ring, v, p, &found.Manual)
 		found.Channels = append(found.Channels, channel)
@@ -141,6 +144,8 @@ func (d *domain) isLeftover(v view) bool {
 
 func (d *domain) explain(v view) string {
 	switch {
+	case d.isLeftover(v):
+		return v.err.Error() + "; a mir.json was served there, and may still be"
 	case v.channel == verifier.HTTPS && d.wellKnown == config.WellKnownServe:
 		return v.err.Error() + `; well_known = "serve" needs the daemon running, and this URL leading to its public listener`
 	case v.channel == verifier.HTTPS:

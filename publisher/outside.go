@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/miekg/dns"
@@ -104,19 +103,10 @@ func (n *network) locate(ctx context.Context, name string) ([]dnsquery.Place, er
 }
 
 func (n *network) dns(ctx context.Context, chain []dnsquery.Place) (views []view) {
-	last := chain[len(chain)-1]
-	for _, sight := range dnsquery.AskAll(ctx, last.Servers, last.Name, dns.TypeTXT) {
+	for _, sight := range n.locator.Sights(ctx, chain) {
 		v := view{channel: verifier.DNS, where: sight.Where, lifetime: sight.Answer.TTL, err: sight.Err}
 		v.keys, v.foreign = splitValues(sight.Answer.Texts())
 		views = append(views, v)
-	}
-	// A server that lacks the alias leads verifiers to no key at all.
-	for _, place := range chain[:len(chain)-1] {
-		for _, sight := range dnsquery.AskAll(ctx, place.Servers, place.Name, dns.TypeCNAME) {
-			if records := sight.Answer.Records; len(records) == 0 || !strings.EqualFold(dns.Field(records[0], 1), place.Alias) {
-				views = append(views, view{channel: verifier.DNS, where: sight.Where, lifetime: sight.Answer.TTL, err: sight.Err})
-			}
-		}
 	}
 	return views
 }

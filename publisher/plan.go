@@ -20,6 +20,8 @@ type plan struct {
 	// chain locates the TXT records; unlocated says why it could not.
 	chain     []dnsquery.Place
 	unlocated error
+	// hadLeftover is set if the last look found a mir.json that we do not publish.
+	hadLeftover bool
 
 	host        dnsprovider.Provider
 	add, remove []libdns.Record
@@ -42,6 +44,7 @@ func (d *domain) txtName() string { return claim.TXTLabel + "." + d.name }
 // survey is a plan without writes: what is wanted, and where to look for it.
 func (d *domain) survey(ctx context.Context, ring *keystore.Ring, now time.Time) *plan {
 	p := &plan{want: ring.Publication(now, d.policy)}
+	p.hadLeftover = ring.Findings.Leftover
 	if d.provider != "" {
 		p.chain, p.unlocated = d.outside.locate(ctx, d.txtName())
 	}
@@ -75,7 +78,7 @@ func (d *domain) planFile(p *plan, ring *keystore.Ring) error {
 	}
 	if unknown > 0 {
 		return fmt.Errorf(`%s holds keys that are not in the keystore, so it is left alone; keep them with `+
-			`"mir-keyd keys import %[1]s", or delete the file`, d.webroot)
+			`"mir-keyd keys import %[1]s", or, if the data folder was lost, run "mir-keyd restore"`, d.webroot)
 	}
 	p.writeFile = true
 	for _, key := range p.want.Document {

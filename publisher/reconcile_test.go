@@ -119,7 +119,7 @@ func TestALifeAtEachHost(t *testing.T) {
 
 		h.Seed(owner, "TXT", `"`+stranger+`"`)
 		h.Seed(owner, "TXT", `"mir-key=`+base64.StdEncoding.EncodeToString(second.Public[:])+`"`) // ours, in an older spelling
-		Must(r.Revoke(t.Context(), shop, Revocation{Fingerprint: second.Fingerprint}))(t)
+		Must(Revocation{Fingerprint: second.Fingerprint}.Apply(t.Context(), r.keys, r.ledger, r.now, shop))(t)
 		status := r.step(0, Goal{})
 		Equal(t, "problems", len(status.Problems), 0)
 		Contains(t, fmt.Sprint(status.Warnings), "unknown key")
@@ -146,7 +146,18 @@ func TestATTLThatTheHostRoundsIsNotCorrectedForEver(t *testing.T) {
 func TestACNAMELeadsToASideZone(t *testing.T) {
 	dnshost.Each(t, func(t *testing.T, h *dnshost.Host) {
 		h.Seed(owner, "CNAME", "_mir-key."+dnshost.SideZone)
-		hostedRig(t, h).healthy(0, Goal{})
+		lagging := StartResolver(t)
+		r := hostedRig(t, h, lagging.Addr)
+		r.domains[shop].outside.(*network).locator.Known = []string{h.Addr}
+		r.step(0, Goal{})
+		var records []string
+		for _, record := range r.wanted() {
+			records = append(records, strings.Replace(record, dnshost.Zone, dnshost.SideZone, 1))
+		}
+		lagging.Set(t, records...)
+		Equal(t, "signs while a server lacks the alias", r.step(0, Goal{}).CanSign, false)
+		lagging.Set(t, append(records, owner+" CNAME _mir-key."+dnshost.SideZone)...)
+		r.healthy(0, Goal{})
 		Equal(t, "keys in the side zone", len(answerOf(t, h.Addr, "_mir-key."+dnshost.SideZone).Records), 2)
 	})
 }
@@ -198,7 +209,7 @@ func TestANegativeAnswerIsWaitedOutBeforeTheFirstRotation(t *testing.T) {
 	Equal(t, "rotated after one TTL", r.rotates(time.Hour), false)
 	Equal(t, "rotated after the negative TTL", r.rotates(time.Hour), true)
 
-	Must(r.Revoke(t.Context(), shop, Revocation{Fingerprint: status.Keys[0].Fingerprint}))(t)
+	Must(Revocation{Fingerprint: status.Keys[0].Fingerprint}.Apply(t.Context(), r.keys, r.ledger, r.now, shop))(t)
 	Contains(t, fmt.Sprint(r.step(0, Goal{}).Manual), "remove "+owner+" 60 IN TXT \""+status.Keys[0].Public.TXT())
 }
 
@@ -208,7 +219,7 @@ func TestWithTheHostDownSigningGoesOnAndARevocationStillStopsTheKey(t *testing.T
 		stolen := r.healthy(0, Goal{}).Active()
 		writes := h.Writes.Load()
 		h.RefuseReads.Store(true)
-		Must(r.Revoke(t.Context(), shop, Revocation{Fingerprint: stolen.Fingerprint}))(t)
+		Must(Revocation{Fingerprint: stolen.Fingerprint}.Apply(t.Context(), r.keys, r.ledger, r.now, shop))(t)
 		status := r.step(0, Goal{})
 		Contains(t, fmt.Sprint(status.Problems), "DNS is not updated")
 		Equal(t, "the standby signs", status.CanSign && status.Active().Public != stolen.Public, true)
@@ -258,6 +269,8 @@ func TestALeftoverDocumentBlocksActivation(t *testing.T) {
 	status := r.step(0, Goal{})
 	Equal(t, "signs", status.CanSign, false)
 	Contains(t, fmt.Sprint(status.Problems), "leftover mir.json")
+	r.site = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusBadGateway) })
+	Equal(t, "signs while the site is down", r.step(0, Goal{}).CanSign, false)
 	r.site = http.NotFoundHandler()
 	r.healthy(0, Goal{})
 }
@@ -272,6 +285,12 @@ func TestWebroot(t *testing.T) {
 	Equal(t, "file mode", Must(os.Stat(file))(t).Mode().Perm(), 0o644)
 	Equal(t, "folder mode", Must(os.Stat(filepath.Dir(file)))(t).Mode().Perm(), 0o755)
 	Equal(t, "rotated before the hour that verifiers assume", r.rotates(59*time.Minute), false)
+
+	site := r.site
+	r.site = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(Document()) })
+	Contains(t, fmt.Sprint(r.step(0, Goal{}).Problems), "lacks the active key")
+	r.site = site
+	r.healthy(0, Goal{})
 
 	WriteFile(t, "", file, "garbage")
 	Equal(t, "rotated right after repairing drift", r.rotates(day), false)

@@ -28,11 +28,11 @@ type Revoked struct {
 	ClaimsAfter int64 `json:"claimsAfter"`
 }
 
-// Revoke ends keys in every process. It takes no lock and touches no network, so
-// nothing can delay it; [Publisher.Reconcile] then updates the channels.
-func (p *Publisher) Revoke(ctx context.Context, name string, revocation Revocation) (revoked []Revoked, err error) {
+// Apply ends a domain's keys in every process. It needs no lock, network or settings,
+// so nothing can hold it up; [Publisher.Reconcile] then updates the channels.
+func (revocation Revocation) Apply(ctx context.Context, store Keys, ledger Ledger, clock func() keystore.Moment, name string) (revoked []Revoked, err error) {
 	var chosen []claim.PublicKey
-	ring, err := p.keys.Update(ctx, name, func(r *keystore.Ring) error {
+	ring, err := store.Update(ctx, name, func(r *keystore.Ring) error {
 		var keys []*keystore.Key
 		for i := range r.Keys {
 			if key := &r.Keys[i]; key.Fingerprint == revocation.Fingerprint || revocation.Fingerprint == "" && key.MaySign() {
@@ -42,7 +42,7 @@ func (p *Publisher) Revoke(ctx context.Context, name string, revocation Revocati
 		if len(keys) == 0 {
 			return fmt.Errorf("%s has no key %s", name, revocation.Fingerprint)
 		}
-		now := p.now().Wall
+		now := clock().Wall
 		r.Revoke(now, cmp.Or(revocation.At, now).Truncate(time.Microsecond), revocation.Purge, keys...)
 		return nil
 	})
@@ -51,7 +51,7 @@ func (p *Publisher) Revoke(ctx context.Context, name string, revocation Revocati
 	}
 	for _, public := range chosen {
 		key := ring.Find(public)
-		count, _, err := p.ledger.SignedAfter(ctx, name, key.Fingerprint, key.Expires)
+		count, _, err := ledger.SignedAfter(ctx, name, key.Fingerprint, key.Expires)
 		if err != nil {
 			return nil, fmt.Errorf("the key is revoked, but its claims could not be counted: %w", err)
 		}

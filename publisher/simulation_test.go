@@ -97,7 +97,7 @@ func (s *simulation) act(ctx context.Context) {
 	if active := s.ring.Active(); active != nil && s.chance(0.01) {
 		revocation := Revocation{Fingerprint: []string{"", active.Fingerprint}[s.random.IntN(2)]}
 		s.mayLackActiveKey = true
-		_, _ = s.publisher.Revoke(ctx, shop, revocation)
+		_, _ = revocation.Apply(ctx, s.world, s.world, s.moment, shop)
 	} else if active != nil && s.chance(0.08) {
 		goal.Replace = active.Fingerprint
 	}

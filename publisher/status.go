@@ -128,7 +128,12 @@ func (d *domain) judgeChannel(s *Status, ring *keystore.Ring, channel keystore.C
 	}
 	s.Waiting = append(s.Waiting, lags...)
 	if active := ring.Active(); active != nil && slices.Contains(channel.Missing, active.ShortID()) {
-		s.Warnings = append(s.Warnings, fmt.Sprintf(`%s lacks the active key %s; run "mir-keyd sync"`, channel.Where, active.ShortID()))
+		lack := fmt.Sprintf("%s lacks the active key %s", channel.Where, active.ShortID())
+		if channel.Kind == ring.Findings.Channels[0].Kind {
+			s.Problems = append(s.Problems, lack+", so verifiers reject new claims")
+		} else {
+			s.Warnings = append(s.Warnings, lack+", so new claims fail while HTTPS is down")
+		}
 	}
 }
 

@@ -85,5 +85,10 @@ func TestKeyHistoryAndStanding(t *testing.T) {
 		Equal(t, "all keys changed", history.AllKeysChanged, true)
 		key := history.Keys[slices.IndexFunc(history.Keys, func(k SeenKey) bool { return k.Public == c.Key.Public })]
 		Equal(t, "sightings", key.LastSeen.Sub(key.FirstSeen), 61*time.Minute)
+
+		domain.KeySet = verifier.KeySet{Channel: verifier.DNS, NoDocument: true}
+		clock.Advance(2 * time.Hour)
+		OK(t, s.Recheck(t.Context(), time.Hour))
+		Equal(t, "once mir.json is gone for sure", Must(s.KeyOwners(t.Context(), key.Fingerprint))(t)[0].Standing, Withdrawn)
 	})
 }

@@ -1,6 +1,8 @@
 package registry
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/url"
@@ -15,7 +17,9 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	"github.com/mir-keyd/mir-keyd/internal/token"
 )
 
 func TestMain(m *testing.M) { os.Exit(Run(m)) }
@@ -197,5 +201,47 @@ func TestATimeRangeByArrivalAcrossBlocks(t *testing.T) {
 			got, _ := walk(t, l, "domain=shop.example&order=ingested:asc&limit=2&"+bounds)
 			Equal(t, bounds, fmt.Sprint(got), want)
 		}
+	})
+}
+
+func TestPaddedClaimsEndAPageEarly(t *testing.T) {
+	l, entries := NewLedger(OpenDatabase(t, database.Options{Dir: t.TempDir()}), time.Now), numbered(t, 0, 40)
+	for i := range entries {
+		entries[i].Text = append(entries[i].Text, strings.Repeat(" ", 63<<10)...)
+	}
+	add(t, l, entries...)
+	Equal(t, "on the first page", len(Must(l.Find(t.Context(), query(t, "domain=shop.example")))(t).Records), 17)
+	seqs, total := walk(t, l, "domain=shop.example")
+	Equal(t, "in all", fmt.Sprint(len(seqs), total), "40 40")
+}
+
+// stall holds up a commit until it is closed.
+type stall chan struct{}
+
+func (s stall) Check(context.Context, database.Querier) error {
+	s <- struct{}{}
+	<-s
+	return nil
+}
+
+func TestTheQueueIsBoundedAndKeepsRoomForSigning(t *testing.T) {
+	l, held := NewLedger(OpenDatabase(t, database.Options{Dir: t.TempDir()}), time.Now), make(stall)
+	gone, cancel := context.WithCancel(t.Context())
+	cancel() // so that Append returns as soon as it has queued
+	fromOutside, signed := slices.Repeat(numbered(t, 0, 1), 1024), slices.Repeat(numbered(t, 1, 1), 1024)
+	signed[0].Key = &token.Token{}
+	_, _ = l.Append(gone, []Entry{{Claim: signed[0].Claim, Text: signed[0].Text, Key: held}})
+	<-held
+	for _, entries := range [][]Entry{fromOutside, signed} {
+		queued := 0
+		for _, err := l.Append(gone, entries); !errors.Is(err, httpapi.ErrOverloaded) && queued < maxQueued; _, err = l.Append(gone, entries) {
+			queued += len(entries)
+		}
+		Equal(t, "queued before the refusal", queued, maxQueued/2)
+	}
+	close(held)
+	Eventually(t, "it takes claims again", func() bool {
+		_, err := l.Append(t.Context(), fromOutside)
+		return err == nil
 	})
 }

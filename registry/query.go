@@ -26,6 +26,8 @@ var orders = []Order{NewestFirst, OldestFirst, ByArrival}
 const (
 	defaultLimit = 50
 	maxLimit     = 200
+	// maxPageBytes ends a page early only if its claims are padded with white space.
+	maxPageBytes = 1 << 20
 	// maxTotal stops the count, so that a page costs the same in any ledger.
 	maxTotal = 1000
 )
@@ -72,8 +74,11 @@ func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
 	if err != nil {
 		return page, err
 	}
-	page.HasMore = len(page.Records) > q.limit
-	page.Records = page.Records[:min(len(page.Records), q.limit)]
+	kept := 0
+	for size := 0; kept < min(len(page.Records), q.limit) && size < maxPageBytes; kept++ {
+		size += len(page.Records[kept].Claim)
+	}
+	page.Records, page.HasMore = page.Records[:kept], kept < len(page.Records)
 	if n := len(page.Records); page.HasMore || q.order == ByArrival && n > 0 {
 		page.Cursor = encodeCursor(q.order, position{page.Records[n-1].timestamp, page.Records[n-1].Seq})
 	}

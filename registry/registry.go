@@ -12,6 +12,7 @@ import (
 	"errors"
 	"net/http"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -26,6 +27,8 @@ type Ledger struct {
 
 	readers *httpapi.Gate
 	queue   queue
+	// noting keeps all but one write to the key history from queueing ahead of signing.
+	noting sync.Mutex
 	// failing is set while the last commit did not succeed.
 	failing atomic.Bool
 	// Only the goroutine that drains the queue uses these.

@@ -30,11 +30,14 @@ func (s notingSource) Lookup(ctx context.Context, domain string) (verifier.KeySe
 	switch {
 	case trackedErr != nil || !tracked && len(set.Keys) == 0: // strangers' typos leave no trace
 		return set, cmp.Or(err, trackedErr)
-	case err != nil: // a domain that cannot be reached has withdrawn nothing
-		_, noteErr := s.Ledger.db.Exec(ctx, "UPDATE seen_domains SET tried = ? WHERE name = ?", database.Micros(s.Ledger.now()), domain)
-		return set, errors.Join(err, noteErr)
+	case err == nil:
+		err = s.Ledger.note(ctx, sighting{domain: domain, at: started, set: set})
 	}
-	return set, s.Ledger.note(ctx, sighting{domain: domain, at: started, set: set})
+	if err != nil && tracked { // a domain that cannot be reached has withdrawn nothing
+		_, noteErr := s.Ledger.db.Exec(ctx, "UPDATE seen_domains SET tried = ? WHERE name = ?", database.Micros(s.Ledger.now()), domain)
+		err = errors.Join(err, noteErr)
+	}
+	return set, err
 }
 
 // sighting is what a domain published at one time.
@@ -61,6 +64,8 @@ func (s *Service) NoteOwn(ctx context.Context, domain string) error {
 }
 
 func (l *Ledger) note(ctx context.Context, seen sighting) error {
+	l.noting.Lock()
+	defer l.noting.Unlock()
 	return l.db.Write(ctx, func(tx *database.Tx) error {
 		at := database.Micros(seen.at)
 		reached, err := database.Value[int64](ctx, tx, "SELECT reached FROM seen_domains WHERE name = ?", seen.domain)
@@ -106,14 +111,14 @@ func (seen sighting) apply(before []SeenKey) (after []SeenKey, overlaps bool) {
 		delete(present, k.Public)
 		overlaps = overlaps || there
 		// DNS has no dates, and may rightly lack an old key or still hold a withdrawn
-		// one. So it cannot overrule what mir.json said.
+		// one. So it cannot overrule what mir.json said, unless that is gone.
 		final := seen.own != nil || seen.set.Channel == verifier.HTTPS || k.Channel == verifier.DNS
 		switch {
 		case there && final:
 			*k = seen.entry(key, k.FirstSeen)
 		case there && k.WithdrawnAt == nil:
 			k.LastSeen = seen.at
-		case !there && final && k.WithdrawnAt == nil:
+		case !there && (final || seen.set.NoDocument) && k.WithdrawnAt == nil:
 			if k.WithdrawnAt = &seen.at; seen.own != nil {
 				k.LastSeen = seen.at
 			}

@@ -135,6 +135,9 @@ func (f *Forwarder) step(ctx context.Context, to *remote) (done progress, err er
 	}
 	// The cursor passes a claim in the transaction that sets it aside, so none is lost.
 	err = f.DB.Write(ctx, func(tx *database.Tx) error {
+		if now, err := database.Value[int64](ctx, tx, "SELECT sent FROM forwards WHERE url = ?", f.Settings.URL); err != nil || now != sent {
+			return err // it was rewound meanwhile
+		}
 		for i, answer := range answers {
 			forGood, err := f.settle(ctx, tx, batch[i].Seq, answer, i < len(retries))
 			if err != nil {
@@ -149,6 +152,13 @@ func (f *Forwarder) step(ctx context.Context, to *remote) (done progress, err er
 	})
 	done.more = len(answers) < len(batch) || len(fresh) >= to.batchSize || len(retries) > to.batchSize/2
 	return done, cmp.Or(err, sendErr)
+}
+
+// Rewind has the whole ledger sent again, for a registry that has lost claims.
+func (f *Forwarder) Rewind(ctx context.Context) error {
+	return f.DB.Write(ctx, func(tx *database.Tx) error {
+		return cmp.Or(tx.Exec(ctx, "DELETE FROM forwards WHERE url = ?", f.Settings.URL), tx.Exec(ctx, "DELETE FROM refusals WHERE url = ?", f.Settings.URL))
+	})
 }
 
 func (f *Forwarder) wants(record *registry.Record) bool {

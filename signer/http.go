@@ -12,7 +12,9 @@ import (
 
 var (
 	errUnauthorized = httpapi.Errorf(http.StatusUnauthorized, "UNAUTHORIZED",
-		`the token is missing, unknown, revoked or expired; send "Authorization: Bearer TOKEN" with one from "mir-keyd token create"`)
+		`the token is unknown, revoked or expired; see "mir-keyd token list"`)
+	errNoToken = httpapi.Errorf(http.StatusUnauthorized, "UNAUTHORIZED",
+		`send the header "Authorization: Bearer TOKEN", with the word Bearer and a token from "mir-keyd token create"`)
 	errPartner = forbidden("", "a partner token only raises the registry's rate limit; use one made without --partner")
 )
 
@@ -33,7 +35,11 @@ func (s *Signer) Routes(status func(http.ResponseWriter, *http.Request, *token.T
 }
 
 func (s *Signer) caller(r *http.Request, maxAge time.Duration) (*token.Token, error) {
-	caller, err := s.Tokens.Find(r.Context(), token.Bearer(r.Header.Get("Authorization")), maxAge)
+	secret := token.Bearer(r.Header.Get("Authorization"))
+	if secret == "" {
+		return nil, errNoToken
+	}
+	caller, err := s.Tokens.Find(r.Context(), secret, maxAge)
 	if errors.Is(err, token.ErrInvalid) {
 		return nil, errUnauthorized
 	}

@@ -1,6 +1,7 @@
 package verifier
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -15,7 +16,7 @@ import (
 const (
 	maxCachedDomains = 10_000
 	maxCachedKeys    = 100_000
-	maxLookups       = 256
+	maxLookups       = 512
 	lookupTimeout    = 12 * time.Second
 
 	// refetchInterval spaces the lookups of one domain, so that a flood of
@@ -81,7 +82,11 @@ func (c *cache) get(ctx context.Context, domain, fingerprint string) (cached, er
 		return entry, entry.failure
 	}
 	shared := c.flights[domain]
-	if shared == nil && len(c.flights) < maxLookups {
+	room := maxLookups
+	if len(entry.keys) == 0 { // domains that have never answered cannot crowd out those that have
+		room /= 2
+	}
+	if shared == nil && len(c.flights) < room && ctx.Err() == nil {
 		shared = &flight{done: make(chan struct{})}
 		c.flights[domain] = shared
 		// The lookup outlives its first caller, as others may be waiting for it.
@@ -89,7 +94,7 @@ func (c *cache) get(ctx context.Context, domain, fingerprint string) (cached, er
 	}
 	c.mu.Unlock()
 	if shared == nil {
-		return cached{}, errTooManyLookups
+		return cached{}, cmp.Or(ctx.Err(), errTooManyLookups)
 	}
 	select {
 	case <-shared.done:

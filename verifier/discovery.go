@@ -31,6 +31,8 @@ type KeySet struct {
 	Keys    []claim.Key
 	Channel Channel
 	TTL     time.Duration
+	// NoDocument is set with keys from DNS if the site surely has no mir.json, and is not merely down.
+	NoDocument bool
 }
 
 // Source looks up a domain's keys. An error means that it could not find out.
@@ -64,20 +66,20 @@ func (d *Discovery) Lookup(ctx context.Context, domain string) (KeySet, error) {
 	}
 	response, httpsErr := fetcher.Get(ctx, domain, "")
 	if httpsErr == nil {
-		return KeySet{response.Document.Keys, HTTPS, max(0, response.Lifetime()-response.Age())}, nil
+		return KeySet{Keys: response.Document.Keys, Channel: HTTPS, TTL: max(0, response.Lifetime()-response.Age())}, nil
 	}
 	answer, err := dnsquery.Resolver(d.Resolvers).Lookup(ctx, claim.TXTLabel+"."+domain, dns.TypeTXT)
 	if err != nil {
 		return KeySet{}, fmt.Errorf("HTTPS: %w; DNS: %w", httpsErr, err)
 	}
-	set := KeySet{Channel: DNS, TTL: answer.TTL}
+	set := KeySet{Channel: DNS, TTL: answer.TTL, NoDocument: errors.Is(httpsErr, keyfetch.ErrNoDocument)}
 	for _, text := range answer.Texts() {
 		if public, ok := claim.ParseTXT(text); ok {
 			set.Keys = append(set.Keys, claim.Key{Public: public})
 		}
 	}
 	// A site that is down may be the only place where this domain publishes.
-	if len(set.Keys) == 0 && !errors.Is(httpsErr, keyfetch.ErrNoDocument) {
+	if len(set.Keys) == 0 && !set.NoDocument {
 		return KeySet{}, fmt.Errorf("HTTPS: %w; DNS: no key records", httpsErr)
 	}
 	return set, nil

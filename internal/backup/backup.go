@@ -77,3 +77,10 @@ func withoutSigningKeys(rows database.Rows) database.Rows {
 	}
 	return kept
 }
+
+// Born returns the earliest sign of life of an installation, or of those it was restored from.
+func Born(ctx context.Context, db *database.DB) (born time.Time, err error) {
+	_, err = database.Row(ctx, db, `SELECT MIN(at) FROM (SELECT MIN(at) AS at FROM key_events UNION ALL
+		SELECT MIN(modified) FROM secrets UNION ALL SELECT ingested FROM claims WHERE seq = 1) AS signs`)(database.Time(&born))
+	return born, err
+}

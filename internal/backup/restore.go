@@ -152,7 +152,7 @@ func (s *survey) sift(ring *keystore.Ring, force bool) {
 			return false
 		case !force && !slices.ContainsFunc(e.Keys, func(k claim.Key) bool { return ring.Find(k.Public) != nil }):
 			flaw = "it shares no key with the backup, so it may be another domain's"
-		case slices.ContainsFunc(ring.Keys, func(k keystore.Key) bool { return k.State != keystore.Next && !k.Purged && e.Predates(&k) }):
+		case slices.ContainsFunc(ring.Keys, func(k keystore.Key) bool { return k.WasPublished() && !k.Purged && e.Predates(&k) }):
 			flaw = "it is older than the backup"
 		default:
 			return false
@@ -165,6 +165,9 @@ func (s *survey) sift(ring *keystore.Ring, force bool) {
 const atRisk = `%s: nothing was restored, because no source says which keys the domain had last.
 From the backup alone, a key that was revoked since would be published again, and claims under newer keys would stop verifying.
 Give a recent mir.json with --keys FILE, or a registry that you trust with --registry URL; --force accepts the risk.`
+
+const inDoubt = `%s: nothing was restored, because it is unclear whether a key was revoked.
+Give the latest mir.json with --keys FILE; --force keeps such a key published.`
 
 func (r Restoration) recover(ring *keystore.Ring, s survey, done *Restored) error {
 	warn := func(format string, args ...any) {
@@ -188,7 +191,13 @@ func (r Restoration) recover(ring *keystore.Ring, s survey, done *Restored) erro
 		policy = keystore.PolicyOf(settings)
 	}
 	before := ring.Clone()
-	ring.Recover(keystore.Now().Wall, done.Taken, policy, s.evidence)
+	doubts := ring.Recover(keystore.Now().Wall, done.Taken, policy, s.evidence)
+	if len(doubts) > 0 && !r.Force {
+		return errors.Join(append([]error{fmt.Errorf(inDoubt, ring.Domain)}, doubts...)...)
+	}
+	for _, doubt := range doubts {
+		warn("%v; it stays published", doubt)
+	}
 	for _, key := range ring.Keys {
 		switch old := before.Find(key.Public); {
 		case old == nil && !key.MaySign():

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/agnivade/levenshtein"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"github.com/santhosh-tekuri/jsonschema/v6/kind"
@@ -117,8 +118,11 @@ func (c Catalog) CheckName(name string) error {
 	for _, t := range c[:len(core)] {
 		names = append(names, t.Name)
 	}
-	return fmt.Errorf("%.80q is not a core type; did you mean %q? A type of your own is written example.com:category.action",
-		name, typed.Nearest(name, names))
+	// Only a near name in full is worth suggesting; another is probably a type of the app's own.
+	if nearest := typed.Nearest(name, names); levenshtein.ComputeDistance(name, nearest) <= 4 {
+		return fmt.Errorf("%.80q is not a core type; did you mean %q?", name, nearest)
+	}
+	return fmt.Errorf("%.80q is not a core type, as /v1/types lists them; write a type of your own as example.com:%.80s", name, strings.TrimPrefix(name, "mir."))
 }
 
 // CheckMetadata applies a type's schema, if it has one. The error names the member

@@ -9,10 +9,10 @@ import (
 	"io"
 	"os"
 	"strings"
+	"time"
 
 	"filippo.io/age"
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/mir-keyd/mir-keyd/internal/backup"
 	"github.com/mir-keyd/mir-keyd/internal/config"
@@ -28,7 +28,7 @@ func passphraseFlag(command *cobra.Command, file *string) {
 }
 
 // passphrase takes it from a file, the environment or the terminal, asking once for each prompt.
-func (a *app) passphrase(file, alternative string, prompts ...string) (string, error) {
+func (a *app) passphrase(ctx context.Context, file, alternative string, prompts ...string) (string, error) {
 	if file != "" || os.Getenv(passphraseVariable) != "" {
 		return config.Secret("passphrase", file, passphraseVariable)
 	}
@@ -37,16 +37,16 @@ func (a *app) passphrase(file, alternative string, prompts ...string) (string, e
 	}
 	var first string
 	for _, prompt := range prompts {
-		fmt.Fprint(a.stderr, prompt)
-		typed, err := term.ReadPassword(int(os.Stdin.Fd()))
-		fmt.Fprintln(a.stderr)
-		answer := strings.TrimSpace(string(typed))
+		answer, err := a.askHidden(ctx, prompt)
 		if first = cmp.Or(first, answer); err != nil || answer == "" || answer != first {
 			return "", cmp.Or(err, errors.New("the passphrase is empty, or differs from the first"))
 		}
 	}
 	return first, nil
 }
+
+// fileClockLag allows for file times, which come from a coarser clock.
+const fileClockLag = 10 * time.Millisecond
 
 type backupFlags struct {
 	recipients, recipientFiles []string
@@ -55,8 +55,8 @@ type backupFlags struct {
 
 func (a *app) backupCommand() *cobra.Command {
 	var f backupFlags
-	command := a.command("backup FILE", `Write one encrypted file with all that a restore needs; "-" is standard output`, takes("FILE"),
-		func(ctx context.Context, args []string) error { return a.backup(ctx, args[0], f) })
+	command := a.nodeCommand("backup FILE", `Write one encrypted file with all that a restore needs; "-" is standard output`, takes("FILE"),
+		func(ctx context.Context, n *node.Node, args []string) error { return a.backup(ctx, n, args[0], f) })
 	command.Example = `  mir-keyd backup --recipient age1… mir-keyd.age
   mir-keyd backup --passphrase-file backup.passphrase - | ssh vault 'cat > mir-keyd.age'`
 	command.Flags().StringArrayVarP(&f.recipients, "recipient", "r", nil, "encrypt to an age public `KEY`; may be repeated")
@@ -67,9 +67,9 @@ func (a *app) backupCommand() *cobra.Command {
 	return command
 }
 
-func (a *app) backupRecipients(f backupFlags) ([]age.Recipient, error) {
+func (a *app) backupRecipients(ctx context.Context, f backupFlags) ([]age.Recipient, error) {
 	if len(f.recipients)+len(f.recipientFiles) == 0 {
-		passphrase, err := a.passphrase(f.passphraseFile, "--recipient", "Passphrase: ", "Again: ")
+		passphrase, err := a.passphrase(ctx, f.passphraseFile, "--recipient", "Passphrase: ", "Again: ")
 		if err != nil {
 			return nil, err
 		}
@@ -99,30 +99,22 @@ func trimLines(text []byte) (trimmed []byte) {
 	return trimmed
 }
 
-func (a *app) backup(ctx context.Context, path string, f backupFlags) error {
-	c, err := a.config()
-	if err != nil {
-		return err
-	}
-	// Opening would create one, whose empty backup would replace a good file.
-	if !node.Exists(ctx, c) {
-		return fmt.Errorf("there is no installation to back up, or its database cannot be reached; see %s", c.Path)
-	}
+func (a *app) backup(ctx context.Context, n *node.Node, path string, f backupFlags) error {
 	if path == "-" && terminal.Is(os.Stdout) {
 		return usagef("a backup is binary; redirect it, or name a file")
 	}
 	if err := checkReplaceable(path); err != nil {
 		return err
 	}
-	recipients, err := a.backupRecipients(f)
+	recipients, err := a.backupRecipients(ctx, f)
 	if err != nil {
 		return err
 	}
-	n, err := node.Open(ctx, c, quiet)
-	if err != nil {
-		return err
+	// After a lost disk, cron or the daemon starts afresh, and its backup must not replace the good one.
+	born, err := backup.Born(ctx, n.DB)
+	if old, statErr := os.Stat(path); err != nil || statErr == nil && path != "-" && old.Size() > 0 && old.ModTime().Add(fileClockLag).Before(born) {
+		return cmp.Or(err, fmt.Errorf("%s is older than this installation, so it is another's backup, and is left as it is; restore it, or move it away", path))
 	}
-	defer n.DB.Close()
 	var header backup.Header
 	progress := terminal.NewProgress(a.stderr, "rows")
 	write := func(w io.Writer) (err error) {

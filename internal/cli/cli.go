@@ -29,6 +29,10 @@ type app struct {
 
 	configFlag string
 	json       bool
+	// needsInstallation is set by commands that would mislead if they created one.
+	needsInstallation bool
+	// unattended is set under cron, where any output means trouble.
+	unattended bool
 	// running is set once flags and arguments have been accepted.
 	running bool
 }
@@ -91,12 +95,14 @@ func (a *app) root() *cobra.Command {
 		"settings `FILE` (default: $"+config.PathVariable+", ./"+config.LocalPath+", "+config.SystemPath+")")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as JSON")
 	root.AddCommand(
-		a.serveCommand(), a.initCommand(), a.statusCommand(), a.keysCommand(), a.syncCommand(), a.rotateCommand(),
-		a.revokeCommand(), a.doctorCommand(), a.tokenCommand(), a.signCommand(), a.subjectCommand(), a.verifyCommand(),
-		a.lookupCommand(), a.forwardCommand(), a.eraseCommand(), a.backupCommand(), a.restoreCommand(), a.migrateCommand(),
-		group("master-key", "Work with the key that seals all secrets", a.rotateMasterKeyCommand()),
+		a.serveCommand(), a.initCommand(), a.keysCommand(), a.syncCommand(), a.rotateCommand(), a.doctorCommand(),
+		a.tokenCommand(), a.signCommand(), a.subjectCommand(), a.verifyCommand(), a.lookupCommand(), a.restoreCommand(), a.migrateCommand(),
 		group("config", "Work with the settings file", a.configCheckCommand()), a.versionCommand(),
 	)
+	root.AddCommand(a.existing(
+		a.statusCommand(), a.revokeCommand(), a.forwardCommand(), a.mirrorCommand(), a.eraseCommand(), a.backupCommand(),
+		group("master-key", "Work with the key that seals all secrets", a.rotateMasterKeyCommand()),
+	)...)
 	root.InitDefaultCompletionCmd()
 	for _, command := range root.Commands() {
 		if command.HasSubCommands() { // cobra would answer a mistyped subcommand with help and exit 0
@@ -128,19 +134,47 @@ func (a *app) command(use, short string, args cobra.PositionalArgs, run func(con
 	}}
 }
 
-// nodeCommand is [app.command] for one that works on the installation.
-func (a *app) nodeCommand(use, short string, args cobra.PositionalArgs, run func(context.Context, *node.Node, []string) error) *cobra.Command {
+// storageCommand is [app.command] for one that must work whatever else in the
+// settings is out of reach.
+func (a *app) storageCommand(use, short string, args cobra.PositionalArgs, run func(context.Context, *node.Storage, *config.Config, []string) error) *cobra.Command {
 	return a.command(use, short, args, func(ctx context.Context, args []string) error {
 		c, err := a.config()
 		if err != nil {
 			return err
 		}
-		n, err := node.Open(ctx, c, quiet)
+		if a.needsInstallation {
+			if err := node.CheckExists(ctx, c); err != nil {
+				return err
+			}
+		}
+		storage, err := node.OpenStorage(ctx, c, quiet)
 		if err != nil {
 			return err
 		}
-		return errors.Join(run(ctx, n, args), n.DB.Close())
+		if storage.Vault.New && !a.unattended {
+			a.sayf("note: %s", node.NewInstallation)
+		}
+		return errors.Join(run(ctx, storage, c, args), storage.DB.Close())
 	})
+}
+
+// nodeCommand is [app.command] for one that works on the whole installation.
+func (a *app) nodeCommand(use, short string, args cobra.PositionalArgs, run func(context.Context, *node.Node, []string) error) *cobra.Command {
+	return a.storageCommand(use, short, args, func(ctx context.Context, storage *node.Storage, c *config.Config, args []string) error {
+		n, err := storage.Configure(ctx, c)
+		if err != nil {
+			return err
+		}
+		return run(ctx, n, args)
+	})
+}
+
+// existing marks commands that never create an installation.
+func (a *app) existing(commands ...*cobra.Command) []*cobra.Command {
+	for _, command := range commands {
+		command.PersistentPreRun = func(*cobra.Command, []string) { a.needsInstallation = true }
+	}
+	return commands
 }
 
 // quiet is the log of commands, which print their results instead.

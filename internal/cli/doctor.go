@@ -62,7 +62,7 @@ func (a *app) examination(ctx context.Context, c *config.Config, name string) (d
 		return doctor.Examination{}, err
 	}
 	e := doctor.New(name, discovery, c.Domain(name))
-	if c.Domain(name) == nil || !node.Exists(ctx, c) {
+	if c.Domain(name) == nil || node.CheckExists(ctx, c) != nil {
 		return e, nil
 	}
 	if n, err := node.Open(ctx, c, quiet); err == nil {

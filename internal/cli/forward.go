@@ -2,12 +2,14 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mir-keyd/mir-keyd/internal/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/signer"
 )
@@ -30,16 +32,38 @@ func (a *app) forwardCommand() *cobra.Command {
 			func(ctx context.Context, n *node.Node, _ []string) error { return a.listRefusals(ctx, n, registry) }),
 		change("retry [CLAIM_ID...]", "Send claims that are set aside again: those named, or all", "queued again", (*signer.Forwarder).Retry),
 		change("drop [CLAIM_ID...]", "Stop reporting claims that are refused for good: those named, or all", "given up", (*signer.Forwarder).Drop),
+		a.nodeCommand("rewind", "Send the whole ledger again, to a registry that has lost claims", takes(), func(ctx context.Context, n *node.Node, _ []string) error {
+			forwarders, err := chooseForwarders(n, registry)
+			for _, forwarder := range forwarders {
+				err = errors.Join(err, forwarder.Rewind(ctx))
+			}
+			if err != nil {
+				return err
+			}
+			report(a, map[string]int{"rewound": len(forwarders)}, func() { a.printf("Rewound %s.", count(len(forwarders), "cursor")) })
+			return n.Flush(ctx)
+		}),
 	)
 	parent.PersistentFlags().StringVar(&registry, "registry", "", "only the [[forward]] with this `URL`")
 	return parent
+}
+
+func (a *app) mirrorCommand() *cobra.Command {
+	return group("mirror", "Work with the registries that this one follows",
+		a.nodeCommand("rewind", "Read every mirrored domain again, so that skipped claims get another try", takes(), func(ctx context.Context, n *node.Node, _ []string) error {
+			rewound, err := mirror.Rewind(ctx, n.DB)
+			if err == nil {
+				report(a, map[string]int64{"rewound": rewound}, func() { a.printf("Rewound %s.", count(rewound, "cursor")) })
+			}
+			return err
+		}))
 }
 
 func chooseForwarders(n *node.Node, address string) ([]*signer.Forwarder, error) {
 	chosen := slices.DeleteFunc(slices.Clone(n.Forwarders), func(f *signer.Forwarder) bool {
 		return address != "" && !strings.EqualFold(f.Settings.URL, strings.TrimRight(address, "/"))
 	})
-	if len(chosen) == 0 {
+	if len(chosen) == 0 && address != "" {
 		return nil, usagef("%s has no such [[forward]] section", n.Config.Path)
 	}
 	return chosen, nil

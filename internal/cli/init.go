@@ -63,6 +63,9 @@ func (s setup) render(path string) (text []byte, err error) {
 	if s.DNS = strings.ToLower(s.DNS); !slices.Contains([]string{"", config.Cloudflare, config.Route53, config.RFC2136, config.Builtin, config.Manual}, s.DNS) {
 		return nil, usagef("--dns takes cloudflare, route53, rfc2136, builtin or manual")
 	}
+	if s.Cron && (s.DNS == config.Builtin || s.Proxied || s.Webroot+s.DNS == "") {
+		return nil, usagef("without the daemon, something else must serve the keys; give --cron with --webroot, or with a --dns other than builtin")
+	}
 	if s.Webroot != "" && len(s.Domains) > 1 {
 		return nil, usagef("each domain needs a webroot of its own; start with one, and add the others to the file")
 	}
@@ -100,7 +103,7 @@ func (a *app) initialise(ctx context.Context, s setup) error {
 		return errors.Join(err, os.Remove(path)) // so that init can be run again
 	}
 	defer n.DB.Close()
-	keys, err := listKeys(ctx, n, "")
+	keys, err := listKeys(ctx, n.Storage, c, "")
 	report(a, struct {
 		Config string              `json:"config"`
 		Keys   []publisher.KeyInfo `json:"keys"`
@@ -131,18 +134,19 @@ func (a *app) nextSteps(c *config.Config, s setup, keys []publisher.KeyInfo) {
 		number++
 		a.printf("  %d. %s", number, fmt.Sprintf(format, args...))
 	}
-	first, program := c.Domains[0].Name, "mir-keyd"
+	all, program := strings.Join(c.CertificateNames(), " and "), "mir-keyd"
 	if found, _ := filepath.Abs(config.Find("")); found != c.Path {
 		program += " --config " + shellQuote(c.Path)
 	}
 	step(`If this domain has signed claims before, add its keys first: %s keys import FILE`, program)
 	switch {
 	case s.Webroot != "":
-		step(`Have your web server serve %s at %s`, filepath.Join(c.Domains[0].Webroot, claim.DocumentPath), keyfetch.URL(first))
+		step(`Have your web server serve %s at %s`, filepath.Join(c.Domains[0].Webroot, claim.DocumentPath), keyfetch.URL(c.Domains[0].Name))
+	case s.Cron:
 	case s.Proxied:
-		step("Have your proxy pass %s to http://%s, keeping the Host header.", keyfetch.URL(first), c.Public.Listen)
+		step("Have your proxy pass %s of %s to http://%s, keeping the Host header.", claim.DocumentPath, all, c.Public.Listen)
 	default:
-		step("Point %s at this host and open port 443. Starting the daemon agrees to Let's Encrypt's terms.", first)
+		step("Point %s at this host and open port 443. Starting the daemon agrees to Let's Encrypt's terms.", all)
 	}
 	switch c.Domains[0].Provider() {
 	case config.Manual:

@@ -2,11 +2,13 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/textfile"
 	"github.com/mir-keyd/mir-keyd/keystore"
@@ -17,7 +19,7 @@ func (a *app) keysCommand() *cobra.Command {
 	var domain string
 	commands := []*cobra.Command{
 		a.nodeCommand("list", "List keys", takes(), func(ctx context.Context, n *node.Node, _ []string) error {
-			keys, err := listKeys(ctx, n, domain)
+			keys, err := listKeys(ctx, n.Storage, n.Config, domain)
 			if err == nil {
 				report(a, keys, func() { a.printKeys(keys) })
 			}
@@ -36,14 +38,16 @@ func (a *app) keysCommand() *cobra.Command {
 	return group("keys", "List and import keys, and show their history", commands...)
 }
 
-func listKeys(ctx context.Context, n *node.Node, domain string) (keys []publisher.KeyInfo, err error) {
-	names, err := someDomains(n.Config, domain)
+func listKeys(ctx context.Context, s *node.Storage, c *config.Config, domain string) (keys []publisher.KeyInfo, err error) {
+	names, err := someDomains(c, domain)
 	if err != nil {
 		return nil, err
 	}
 	for _, name := range names {
-		ring, err := n.Keys.Load(ctx, name)
-		if err != nil {
+		ring, err := s.Keys.Load(ctx, name)
+		if errors.Is(err, keystore.ErrNoKeys) { // it was only just configured
+			continue
+		} else if err != nil {
 			return nil, err
 		}
 		keys = append(keys, publisher.Describe(ring)...)

@@ -15,8 +15,10 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
+	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/datadir"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/typed"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
@@ -98,13 +100,29 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 	if err != nil || ctx.Err() != nil {
 		return cmp.Or[error](ctx.Err(), usageError{err})
 	}
+	if name, err := typed.Type(f.search.Type); err == nil && len(findings.Records) == 0 {
+		core, _ := claimtype.Load(nil) // it reads no file
+		if err := core.CheckName(name); err != nil {
+			a.sayf("warning: %v", err)
+		}
+	}
 	report(a, findings, func() { a.printFound(findings, f.search.Key) })
 	a.printRemarks(findings.Registries)
 	err = memory.save(findings.Registries)
 	if f.export != "" {
-		err = errors.Join(err, datadir.WriteFile(f.export, append(httpapi.Marshal(findings.Bundle()), '\n'), 0o600))
+		err = errors.Join(err, datadir.WriteFile(f.export, bundleLines(findings.Bundle()), 0o600))
 	}
 	return cmp.Or(err, lookupFailure(findings, f))
+}
+
+// bundleLines splits a large bundle into several, one to a line, so that verify can stream it.
+func bundleLines(whole client.Bundle) (text []byte) {
+	const recordsPerLine = 2000
+	for rest := whole.Records; text == nil || len(rest) > 0; rest = rest[len(whole.Records):] {
+		whole.Records = rest[:min(len(rest), recordsPerLine)]
+		text = append(append(text, httpapi.Marshal(whole)...), '\n')
+	}
+	return text
 }
 
 func lookupFailure(findings client.Findings, f lookupFlags) error {
@@ -142,9 +160,9 @@ func (a *app) printFound(findings client.Findings, fingerprint string) {
 		}
 		for _, held := range found.Copies {
 			a.printf("  arrived %s at %s (%s)", held.IngestedAt, held.Registry, map[bool]string{true: "proven", false: "not proven"}[held.Proof != nil])
-		}
-		if s := found.Standing; s != nil && s.IngestedBefore != nil {
-			a.printf("  standing: %s", s.Message)
+			if s := held.Standing; s != nil && s.IngestedBefore != nil {
+				a.printf("    standing there: %s", s.Message)
+			}
 		}
 	}
 	if fingerprint == "" || len(findings.Records) > 0 {

@@ -44,9 +44,9 @@ func (a *app) restoreCommand() *cobra.Command {
 	return command
 }
 
-func (a *app) backupIdentities(f restoreFlags) ([]age.Identity, error) {
+func (a *app) backupIdentities(ctx context.Context, f restoreFlags) ([]age.Identity, error) {
 	if f.identityFile == "" {
-		passphrase, err := a.passphrase(f.passphraseFile, "--identity", "Passphrase: ")
+		passphrase, err := a.passphrase(ctx, f.passphraseFile, "--identity", "Passphrase: ")
 		if err != nil {
 			return nil, err
 		}
@@ -72,7 +72,7 @@ func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err err
 		}
 	}
 	defer input.Close()
-	identities, err := a.backupIdentities(f)
+	identities, err := a.backupIdentities(ctx, f)
 	if err != nil {
 		return err
 	}

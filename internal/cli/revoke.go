@@ -1,11 +1,9 @@
 package cli
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -13,9 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/pause"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/keystore"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
 
@@ -27,25 +26,25 @@ type revokeFlags struct {
 
 func (a *app) revokeCommand() *cobra.Command {
 	var f revokeFlags
-	command := a.nodeCommand("revoke FINGERPRINT | --all", "Stop a stolen key at once, and replace it", cobra.MaximumNArgs(1),
-		func(ctx context.Context, n *node.Node, args []string) error {
+	command := a.storageCommand("revoke FINGERPRINT | --all", "Stop a stolen key at once, and replace it", cobra.MaximumNArgs(1),
+		func(ctx context.Context, s *node.Storage, c *config.Config, args []string) error {
 			if f.all == (len(args) == 1) {
 				return usagef("name one key by its fingerprint, or give --all for a stolen host")
 			}
 			if f.At.After(time.Now().Add(claim.ClockSkew)) {
 				return usagef("--at is in the future, which would leave the key valid until then; give the time of the theft")
 			}
-			names, err := someDomains(n.Config, f.domain)
+			names, err := someDomains(c, f.domain)
 			if err == nil && !f.all {
-				names, f.Fingerprint, err = findKey(ctx, n, f.domain, args[0])
+				names, f.Fingerprint, err = findKey(ctx, s, c, f.domain, args[0])
 			}
 			if err == nil && !f.yes {
-				err = a.confirm(f.question(names))
+				err = a.confirm(ctx, f.question(names))
 			}
 			if err != nil {
 				return err
 			}
-			return a.revoke(ctx, n, names, f)
+			return a.revoke(ctx, s, c, names, f)
 		})
 	domainFlag(command, &f.domain)
 	command.Flags().BoolVar(&f.all, "all", false, "revoke the active and the next keys of every domain, or of --domain")
@@ -56,11 +55,11 @@ func (a *app) revokeCommand() *cobra.Command {
 }
 
 // findKey resolves a prefix. One key may have been imported under several domains.
-func findKey(ctx context.Context, n *node.Node, domain, prefix string) (names []string, fingerprint string, err error) {
+func findKey(ctx context.Context, s *node.Storage, c *config.Config, domain, prefix string) (names []string, fingerprint string, err error) {
 	if prefix = strings.ToLower(strings.TrimSpace(prefix)); prefix == "" {
 		return nil, "", usagef("the fingerprint is empty")
 	}
-	keys, err := listKeys(ctx, n, domain)
+	keys, err := listKeys(ctx, s, c, domain)
 	for _, key := range keys {
 		if !strings.HasPrefix(key.Fingerprint, prefix) {
 			continue
@@ -90,19 +89,6 @@ func (f revokeFlags) question(names []string) string {
 	return fmt.Sprintf("Revoke %s of %s? %s", which, strings.Join(names, ", "), effect)
 }
 
-// confirm asks before something that cannot be undone.
-func (a *app) confirm(question string) error {
-	a.sayf("%s This cannot be undone. [y/N]", question)
-	answer, _ := bufio.NewReader(a.stdin).ReadString('\n')
-	switch answer = strings.ToLower(strings.TrimSpace(answer)); {
-	case answer == "y" || answer == "yes":
-		return nil
-	case answer == "" && !terminal.Is(os.Stdin):
-		return usagef("nothing was changed, as there is no terminal to ask; add --yes")
-	}
-	return errors.New("nothing was changed")
-}
-
 var stolenHostSteps = []string{
 	`the master key: "mir-keyd master-key rotate"`,
 	`every token: "mir-keyd token list", then "token revoke" and "token create"`,
@@ -110,16 +96,17 @@ var stolenHostSteps = []string{
 	"the TLS key, whose certificate you should have revoked",
 }
 
-func (a *app) revoke(ctx context.Context, n *node.Node, names []string, f revokeFlags) error {
+func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, names []string, f revokeFlags) error {
 	type result struct {
 		publisher.Status
 		Revoked []publisher.Revoked `json:"revoked"`
 	}
 	results := make([]result, len(names))
+	var failures []error
 	for i, name := range names { // every key stops before any network is touched
 		var err error
-		if results[i].Revoked, err = n.Publisher.Revoke(ctx, name, f.Revocation); err != nil {
-			return fmt.Errorf("%s: %w", name, err)
+		if results[i].Revoked, err = f.Apply(ctx, s.Keys, s.Ledger, keystore.Now, name); err != nil {
+			failures = append(failures, fmt.Errorf("%s: %w", name, err))
 		}
 		for _, key := range results[i].Revoked {
 			if !a.json {
@@ -128,6 +115,10 @@ func (a *app) revoke(ctx context.Context, n *node.Node, names []string, f revoke
 		}
 	}
 	_ = a.stdout.Flush()
+	n, err := s.Configure(ctx, c)
+	if err != nil {
+		return errors.Join(append(failures, errUnfinished, errors.New(err.Error()))...) // exit code 1: the revocation itself was done
+	}
 	statuses, err := eachDomain(ctx, names, func(name string) (publisher.Status, error) { return settle(ctx, n, name) })
 	if err != nil {
 		return err
@@ -143,15 +134,29 @@ func (a *app) revoke(ctx context.Context, n *node.Node, names []string, f revoke
 		}
 	})
 	if f.all {
+		a.warnOfEarlierKeys(statuses, f.At)
 		a.sayf("A stolen host gave away more. Replace:")
 		for _, step := range stolenHostSteps {
 			a.sayf("  - %s", step)
 		}
 	}
 	if unfinished {
-		return errors.New(`signing with the key has stopped, but publishing is not finished; the daemon, cron or "mir-keyd sync" finishes it`)
+		failures = append(failures, errUnfinished)
 	}
-	return nil
+	return errors.Join(failures...)
+}
+
+var errUnfinished = errors.New(`signing with the key has stopped, but publishing is not finished; the daemon, cron or "mir-keyd sync" finishes it`)
+
+// warnOfEarlierKeys names keys that were rotated out after the theft, and so were stolen too.
+func (a *app) warnOfEarlierKeys(statuses []publisher.Status, theft time.Time) {
+	for _, status := range statuses {
+		for _, key := range status.Keys {
+			if !theft.IsZero() && key.State != keystore.Revoked && key.Activated != nil && key.Replaced != nil && key.Replaced.After(theft) {
+				a.sayf(`warning: key %.8s still had its private half at that time; run "mir-keyd revoke %.8[1]s --at %s"`, key.Fingerprint, when(&theft))
+			}
+		}
+	}
 }
 
 // settle reconciles, and gives a running daemon a moment to serve the change.

@@ -83,6 +83,7 @@ func (a *app) rotateCommand() *cobra.Command {
 			}
 			return errors.Join(a.reportRotation(statuses, r.ifDue), n.Flush(ctx))
 		})
+	command.PreRun = func(*cobra.Command, []string) { a.unattended = r.ifDue }
 	command.Example = `  mir-keyd rotate --wait
   mir-keyd rotate --if-due    # hourly, from cron`
 	domainFlag(command, &domain)

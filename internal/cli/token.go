@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"path"
 	"slices"
 	"strings"
 	"time"
@@ -11,14 +12,16 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
+	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/token"
+	"github.com/mir-keyd/mir-keyd/internal/typed"
 )
 
 func (a *app) tokenCommand() *cobra.Command {
 	list := a.nodeCommand("list", "List tokens, without their secrets", takes(), a.listTokens)
-	revoke := a.nodeCommand("revoke NAME", "End a token at once", takes("NAME"), func(ctx context.Context, n *node.Node, args []string) error {
-		err := n.Tokens.Revoke(ctx, args[0])
+	revoke := a.storageCommand("revoke NAME", "End a token at once", takes("NAME"), func(ctx context.Context, s *node.Storage, _ *config.Config, args []string) error {
+		err := s.Tokens.Revoke(ctx, args[0])
 		if err == nil {
 			report(a, map[string]string{"revoked": args[0]}, func() { a.printf("Revoked token %s.", args[0]) })
 		}
@@ -70,10 +73,17 @@ func checkScope(n *node.Node, t *token.Token) (err error) {
 		only := token.Token{Types: t.Types[i : i+1]}
 		if !slices.ContainsFunc(n.Signer.Types, func(known claimtype.Type) bool { return only.AllowsType(known.Name) }) &&
 			strings.HasPrefix(t.Types[i], "mir.") {
-			return fmt.Errorf("--type %w", n.Signer.Types.CheckName(t.Types[i]))
+			return fmt.Errorf("--type %s matches no core type; did you mean %q?", glob, typed.Nearest(t.Types[i], coreGlobs(n.Signer.Types)))
 		}
 	}
 	return token.CheckName(t.Name)
+}
+
+func coreGlobs(types claimtype.Catalog) (globs []string) {
+	for _, t := range types {
+		globs = append(globs, t.Name, strings.TrimSuffix(t.Name, path.Ext(t.Name))+".*")
+	}
+	return globs
 }
 
 func (a *app) listTokens(ctx context.Context, n *node.Node, _ []string) error {

@@ -30,7 +30,7 @@ func (p *policy) addFlags(command *cobra.Command) {
 	flags.BoolVar(&p.RejectExpiredKeys, "reject-expired-keys", false, "reject claims whose key has expired since")
 	flags.BoolVar(&p.Offline, "offline", false, "look up no keys")
 	flags.BoolVar(&p.AcceptObserved, "accept-observed", false, "accept a key that only a registry vouches for")
-	durationFlag(command, &p.MaxAge, "max-age", "reject claims older than `DURATION`, such as 30d")
+	durationFlag(command, &p.MaxAge, "max-age", "reject claims older than `DURATION`, such as 30d, plus 5 minutes for clock skew")
 }
 
 func (a *app) newVerifier(p *policy) (_ *verifier.Verifier, err error) {
@@ -142,6 +142,9 @@ func explainVerdict(verdict verifier.Verdict) string {
 	text := verdict.Message
 	if verdict.Code != "" {
 		text = string(verdict.Code) + ": " + text
+	}
+	if verdict.Trust == verifier.Observed && verdict.Code == claim.KeyNotFound {
+		text += "; pin it with --domain and --keys, or give --accept-observed"
 	}
 	if verdict.Trust != "" {
 		text += " (key " + string(verdict.Trust) + ")"

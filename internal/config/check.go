@@ -45,6 +45,26 @@ func (c *checker) all() {
 		c.domain(d)
 	}
 	c.public()
+	c.distinctListeners()
+}
+
+func (c *checker) distinctListeners() {
+	listeners := [][2]string{{"local.listen", c.Local.Listen}}
+	if c.Public != nil {
+		listeners = append(listeners, [2]string{"public.listen", c.Public.Listen})
+	}
+	if c.DNSServer != nil {
+		listeners = append(listeners, [2]string{"dns_server.listen", c.DNSServer.Listen})
+	}
+	for i, one := range listeners {
+		for _, other := range listeners[:i] {
+			host, port, _ := net.SplitHostPort(one[1])
+			otherHost, otherPort, _ := net.SplitHostPort(other[1])
+			if port == otherPort && port != "0" && port != "" && (host == otherHost || host == "" || otherHost == "") {
+				c.fail("%s and %s both use port %s; change one", other[0], one[0], port)
+			}
+		}
+	}
 }
 
 // DefaultDataDir returns the data_dir of a settings file that names none.
@@ -111,7 +131,7 @@ func (c *checker) acme(a *ACME) {
 	a.HTTPListen = cmp.Or(a.HTTPListen, ":80")
 	c.listenAddress("public.acme.http_listen", a.HTTPListen)
 	if a.Directory != "" {
-		c.httpURL("public.acme.directory", &a.Directory)
+		c.shownURL("public.acme.directory", &a.Directory)
 	}
 	names := c.CertificateNames()
 	if len(names) == 0 {
@@ -195,7 +215,7 @@ func (c *checker) registry() {
 	if r.RateLimit < 0 || r.PartnerRateLimit < 0 {
 		c.fail("a rate limit cannot be negative; 0 means none")
 	}
-	c.duration("registry.recheck", &r.Recheck, time.Hour)
+	c.duration("registry.recheck", &r.Recheck, time.Hour, time.Second)
 	seen := map[string]bool{}
 	once := func(section, name string) {
 		if seen[section+name] {
@@ -211,7 +231,7 @@ func (c *checker) registry() {
 	for i := range c.Mirrors {
 		m := &c.Mirrors[i]
 		c.remote("mirror", &m.URL, &m.TokenFile, m.Domains)
-		c.duration("mirror.interval", &m.Interval, 5*time.Second)
+		c.duration("mirror.interval", &m.Interval, 5*time.Second, time.Second)
 		if len(m.Domains) == 0 {
 			c.fail("mirror.domains is missing; list the domains to follow")
 		}
@@ -232,9 +252,7 @@ func (c *checker) registry() {
 }
 
 func (c *checker) remote(section string, address, tokenFile *string, domains []string) {
-	if parsed := c.httpURL(section+".url", address); parsed != nil && parsed.User != nil {
-		c.fail("%s.url must not hold a password, as it is shown in logs; use token_file", section)
-	}
+	c.shownURL(section+".url", address)
 	*address = strings.TrimRight(*address, "/")
 	c.secretPaths(tokenFile)
 	c.hostNames(section+".domains", domains)
@@ -248,10 +266,16 @@ func (c *checker) choice(key string, value *string, options ...string) {
 	}
 }
 
-func (c *checker) duration(key string, d *Duration, fallback time.Duration) {
-	if d.orDefault(fallback); d.value < time.Second {
-		c.fail("%s must be at least 1s", key)
+func (c *checker) duration(key string, d *Duration, fallback, least time.Duration) {
+	switch {
+	case d.fault != nil:
+		c.fail("%s: %v", key, d.fault)
+	case d.given && d.value < least:
+		c.fail("%s must be at least %v", key, least)
+	case d.given:
+		return
 	}
+	d.value = fallback
 }
 
 func (c *checker) paths(paths ...*string) {
@@ -314,6 +338,15 @@ func (c *checker) servers(key string, servers []string) {
 			c.fail("%s %q names no host", key, server)
 		}
 	}
+}
+
+// shownURL is httpURL for an address that status and logs show.
+func (c *checker) shownURL(key string, address *string) *url.URL {
+	parsed := c.httpURL(key, address)
+	if parsed != nil && parsed.User != nil {
+		c.fail("%s must not hold a user or password, as it is shown in logs", key)
+	}
+	return parsed
 }
 
 func (c *checker) httpURL(key string, address *string) *url.URL {

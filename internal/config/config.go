@@ -195,6 +195,7 @@ type DNS struct {
 type Duration struct {
 	value time.Duration
 	given bool
+	fault error
 }
 
 // Get returns the duration.
@@ -202,17 +203,12 @@ func (d Duration) Get() time.Duration { return d.value }
 
 func (d Duration) String() string { return typed.FormatDuration(d.value) }
 
-// UnmarshalText implements [encoding.TextUnmarshaler].
-func (d *Duration) UnmarshalText(text []byte) (err error) {
-	d.value, err = typed.Duration(string(text))
+// UnmarshalText implements [encoding.TextUnmarshaler]. A fault is kept for the
+// checks, which can name the key.
+func (d *Duration) UnmarshalText(text []byte) error {
+	d.value, d.fault = typed.Duration(string(text))
 	d.given = true
-	return err
-}
-
-func (d *Duration) orDefault(value time.Duration) {
-	if !d.given {
-		d.value = value
-	}
+	return nil
 }
 
 // Network is an address range, or one address.

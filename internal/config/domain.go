@@ -40,10 +40,10 @@ func (c *checker) domain(d *Domain) {
 }
 
 func (c *checker) lifetimes(d *Domain) {
-	c.duration(d.Name+": key_lifetime", &d.KeyLifetime, 90*day)
-	c.duration(d.Name+": ttl", &d.TTL, time.Hour)
-	d.DNSRetention.orDefault(400 * day)
-	d.Overlap.orDefault(7 * day)
+	c.duration(d.Name+": key_lifetime", &d.KeyLifetime, 90*day, time.Second)
+	c.duration(d.Name+": ttl", &d.TTL, time.Hour, time.Second)
+	c.duration(d.Name+": dns_retention", &d.DNSRetention, 400*day, 0)
+	c.duration(d.Name+": overlap", &d.Overlap, 7*day, 0)
 	switch {
 	case d.TTL.value > 7*day || d.TTL.value%time.Second != 0:
 		c.fail("%s: ttl must be whole seconds, and 7d at most", d.Name)
@@ -118,7 +118,7 @@ func (c *checker) wellKnown(d *Domain) {
 		c.fail("%s publishes its keys nowhere; add a [public] section, a webroot or a [domain.dns] section", d.Name)
 	}
 	if d.CheckURL != "" {
-		if parsed := c.httpURL(d.Name+": check_url", &d.CheckURL); parsed != nil && strings.Trim(parsed.Path, "/") == "" {
+		if parsed := c.shownURL(d.Name+": check_url", &d.CheckURL); parsed != nil && strings.Trim(parsed.Path, "/") == "" {
 			d.CheckURL = parsed.JoinPath(claim.DocumentPath).String()
 		}
 	}
@@ -138,7 +138,7 @@ func (c *checker) dns(d *Domain) {
 	c.secretPaths(&s.TSIGSecretFile, &s.TokenFile, &s.CredentialsFile)
 	s.Zone = strings.ToLower(strings.TrimSuffix(s.Zone, "."))
 	if s.Endpoint != "" {
-		c.httpURL(d.Name+": dns.endpoint", &s.Endpoint)
+		c.shownURL(d.Name+": dns.endpoint", &s.Endpoint)
 	}
 	switch {
 	case s.Provider == Builtin && c.DNSServer == nil:

@@ -87,7 +87,11 @@ func explainDecoding(path string, err error) error {
 		for _, one := range unknown.Errors {
 			line, _ := one.Position()
 			key := strings.Join(one.Key(), ".")
-			problems = append(problems, fmt.Errorf("%s:%d: unknown key %q; did you mean %q?", path, line, key, nearestKey(key)))
+			nearest, move := nearestKey(key), ""
+			if strings.Contains(key, ".") && !strings.Contains(nearest, ".") {
+				move = " That one goes above the first section."
+			}
+			problems = append(problems, fmt.Errorf("%s:%d: unknown key %q; did you mean %q?%s", path, line, key, nearest, move))
 		}
 		return errors.Join(problems...)
 	}
@@ -100,6 +104,9 @@ func explainDecoding(path string, err error) error {
 	key := strings.ToLower(strings.Join(syntax.Key(), "."))
 	if form, known := forms()[key]; known && strings.HasPrefix(message, "cannot ") {
 		message = key + " must be " + form
+	}
+	if strings.Contains(message, "unexpected character") {
+		message += "; is a text missing its quotes?"
 	}
 	return fmt.Errorf("%s:%d: %s", path, line, message)
 }

@@ -50,6 +50,9 @@ func Start(ctx context.Context, c *config.Config, log *slog.Logger, options Opti
 	if err != nil {
 		return nil, err
 	}
+	if n.Vault.New {
+		log.Warn(node.NewInstallation, "data_dir", c.DataDir)
+	}
 	d := &Daemon{log: log, storage: n.Storage, failed: make(chan error, 1)}
 	d.life, d.end = context.WithCancel(context.WithoutCancel(ctx))
 	d.metrics = metrics.New(metrics.State{Node: d.Node, Certificates: d.certificateExpiries})

@@ -97,15 +97,16 @@ func Sync(dir string) error {
 	return errors.Join(folder.Sync(), folder.Close())
 }
 
-func adopt(dir string, chown func(uid, gid int) error) error {
+// adopt gives what root has made the owner of another file or folder.
+func adopt(model string, chown func(uid, gid int) error) error {
 	if os.Geteuid() != 0 {
 		return nil
 	}
-	info, err := os.Stat(dir)
+	info, err := os.Stat(model)
 	if err != nil {
 		return err
 	}
-	if owner, ok := info.Sys().(*syscall.Stat_t); ok && owner.Uid != 0 {
+	if owner, ok := info.Sys().(*syscall.Stat_t); ok && owner.Uid|owner.Gid != 0 {
 		return chown(int(owner.Uid), int(owner.Gid))
 	}
 	return nil
@@ -131,4 +132,17 @@ func MakePublic(dir string) error {
 		return err
 	}
 	return errors.Join(made.Chmod(0o755), adopt(filepath.Dir(dir), made.Chown), made.Close())
+}
+
+// MatchAccess gives a file the owner and mode of the one that it is to replace.
+func MatchAccess(path, model string) error {
+	info, err := os.Stat(model)
+	if err != nil {
+		return err
+	}
+	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NOFOLLOW, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(adopt(model, file.Chown), file.Chmod(info.Mode().Perm()), file.Close())
 }

@@ -89,6 +89,28 @@ type Place struct {
 	Alias string
 }
 
+// lackingAlias returns the servers that do not give an alias of a chain, and so lead
+// verifiers to no key at all.
+func (l Locator) lackingAlias(ctx context.Context, chain []Place) (lacking []Sight) {
+	for _, place := range chain[:len(chain)-1] {
+		for _, sight := range AskAll(ctx, place.Servers, place.Name, dns.TypeCNAME) {
+			// A server from the settings may serve only the zone that the alias leads to.
+			otherZone := len(l.Check) > 0 && sight.Err != nil
+			if records := sight.Answer.Records; !otherZone && (len(records) == 0 || !strings.EqualFold(dns.Field(records[0], 1), place.Alias)) {
+				sight.Answer.Records = nil
+				lacking = append(lacking, sight)
+			}
+		}
+	}
+	return lacking
+}
+
+// Sights returns the TXT records that each server along a chain leads verifiers to.
+func (l Locator) Sights(ctx context.Context, chain []Place) []Sight {
+	last := chain[len(chain)-1]
+	return append(AskAll(ctx, last.Servers, last.Name, dns.TypeTXT), l.lackingAlias(ctx, chain)...)
+}
+
 // Locator finds where a name's records really live.
 type Locator struct {
 	// Known are servers that the operator named; they are asked first.
@@ -136,8 +158,10 @@ func (l Locator) locateOne(ctx context.Context, name string) (place Place, err e
 		return place, err
 	}
 	if alias := Read(reply, name, dns.TypeCNAME).Records; len(alias) > 0 {
-		place.Alias = dns.CanonicalName(dns.Field(alias[0], 1))
-		return place, nil
+		if place.Alias = dns.CanonicalName(dns.Field(alias[0], 1)); place.Servers == nil && len(l.Check) == 0 {
+			place.Zone, place.Servers, err = l.enclosingZone(ctx, name)
+		}
+		return l.checked(place), err
 	}
 	soa := SOA(slices.Concat(reply.Answer, reply.Ns))
 	if soa == nil {

@@ -53,11 +53,10 @@ func (e Examination) sights(ctx context.Context, r *Report, name string) []dnsqu
 	}
 	chain, err := e.Locator.Locate(ctx, name)
 	if err == nil {
-		last := chain[len(chain)-1]
 		if len(chain) > 1 {
-			r.add(OK, "dns", "", "%s is an alias of %s", name, last.Name)
+			r.add(OK, "dns", "", "%s is an alias of %s", name, chain[len(chain)-1].Name)
 		}
-		return dnsquery.AskAll(ctx, last.Servers, last.Name, dns.TypeTXT)
+		return e.Locator.Sights(ctx, chain)
 	}
 	r.add(e.dnsLevel(), "dns", "check the domain's NS records, and that this host may send DNS queries", "%v", err)
 	if answer, err := e.Locator.Resolver.Lookup(ctx, name, dns.TypeTXT); err == nil {

@@ -88,10 +88,11 @@ func (e Examination) Run(ctx context.Context) Report {
 		r.add(Problem, "keys", "publish a mir.json, TXT records, or both", "verifiers find no key for %s", e.domain)
 	}
 	if e.Ring != nil {
-		for _, key := range document {
-			inDNS = append(inDNS, key.Public)
+		published := document
+		for _, public := range inDNS {
+			published = append(published, claim.Key{Public: public})
 		}
-		e.checkOwnership(&r, inDNS)
+		e.checkOwnership(&r, published)
 	}
 	r.OK = !slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Level == Problem })
 	return r
@@ -121,16 +122,24 @@ func compareChannels(r *Report, document []claim.Key, inDNS []claim.PublicKey) {
 	}
 }
 
-func (e Examination) checkOwnership(r *Report, published []claim.PublicKey) {
+func (e Examination) checkOwnership(r *Report, published []claim.Key) {
 	reported := map[claim.PublicKey]bool{}
-	for _, public := range published {
-		if e.Ring.Find(public) == nil && !reported[public] {
-			reported[public] = true
+	for _, shown := range published {
+		switch ours := e.Ring.Find(shown.Public); {
+		case reported[shown.Public]:
+			continue
+		case ours == nil:
 			r.add(Problem, "unknown-key", `if it is yours, add it with "mir-keyd keys import"; if not, remove it and replace the credentials that could add it`,
-				"the unknown key %.8s is published, and can sign as %s", public.Fingerprint(), e.domain)
+				"the unknown key %.8s is published, and can sign as %s", shown.Public.Fingerprint(), e.domain)
+		case ours.State == keystore.Revoked && (ours.Purged || !shown.Expires.Equal(ours.Expires)):
+			r.add(Problem, "revoked-key", `run "mir-keyd sync"`, "the revoked key %s is still published as it was before", ours.ShortID())
+		default:
+			continue
 		}
+		reported[shown.Public] = true
 	}
-	if active := e.Ring.Active(); active != nil && len(published) > 0 && !slices.Contains(published, active.Public) {
+	active := e.Ring.Active()
+	if active != nil && len(published) > 0 && !slices.ContainsFunc(published, func(k claim.Key) bool { return k.Public == active.Public }) {
 		r.add(Problem, "active-key", `run "mir-keyd sync"`, "the active key %s is published nowhere", active.ShortID())
 	}
 }

@@ -79,6 +79,8 @@ func TestARefusedClaimIsSetAsideAndCanBeSentAgain(t *testing.T) {
 	a.ok("forward", "drop", signed[0].ClaimID)
 	Contains(t, a.ok("forward", "retry"), "2 claims")
 	Eventually(t, "they arrive", func() bool { return b.size() == 2 })
+	a.ok("forward", "rewind")
+	Eventually(t, "the dropped one arrives too", func() bool { return b.size() == 3 })
 	Eventually(t, "all is well", func() bool { return run(a.command("status"), "").code == 0 })
 }
 
@@ -145,4 +147,17 @@ func TestRegistriesThatFeedEachOtherConvergeAndGoQuiet(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAMirrorVerifiesAfreshAndCanBeRewound(t *testing.T) {
+	t.Parallel()
+	issuer := NewIssuer("partner.example", "")
+	source, stale := start(t, openRegistry(StartResolver(t, txt(issuer)).Addr)), StartResolver(t)
+	source.post("/v1/claims", signedBy(t, issuer, "{}")).want(201)
+	i := start(t, settings{domain: "-", resolver: stale.Addr, tail: fmt.Sprintf("[[mirror]]\nurl = %q\ndomains = ['partner.example']\ninterval = '1s'", source.url())})
+	Eventually(t, "the claim is skipped", func() bool { return strings.Contains(i.ok("status"), "1 skipped") })
+	Equal(t, "claims", i.size(), 0)
+	stale.Set(t, txt(issuer))
+	i.ok("mirror", "rewind")
+	Eventually(t, "it arrives", func() bool { return i.size() == 1 })
 }

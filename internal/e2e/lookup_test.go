@@ -6,6 +6,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"strings"
 	"sync/atomic"
@@ -159,4 +161,33 @@ func TestLookupAcrossRegistriesAndOffline(t *testing.T) {
 	Contains(t, user.exits(1, "", lookup...), "REJECT", "(key observed)")
 	Contains(t, user.ok(append(lookup, "--accept-observed")...), "only a registry vouches")
 	Contains(t, user.exits(1, "", "lookup", "--registry", b.url(), "--key", two.Key.Public.Fingerprint()), "no domain confirms")
+}
+
+func TestAnHonestRegistryIsNotBlamed(t *testing.T) {
+	t.Parallel()
+	i := start(t, settings{})
+	first := i.signMany(2)[0]
+	var trouble atomic.Pointer[string]
+	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch *trouble.Load() {
+		case r.URL.Path:
+			w.WriteHeader(http.StatusServiceUnavailable)
+			return
+		case "erase before " + r.URL.Path:
+			run(i.command("erase", first.ClaimID, "--reason", "asked"), "")
+		}
+		httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: i.public}).ServeHTTP(w, r)
+	}))
+	defer front.Close()
+	lookup := func(what string, code int, flags ...string) {
+		trouble.Store(&what)
+		Equal(t, "faults with "+what, i.faults(code, append([]string{"--registry", front.URL, "--domain", "shop.test"}, flags...)...), "")
+	}
+	lookup("nothing", 0)
+	i.signMany(2)
+	lookup("/v1/log/consistency", 1)
+	lookup("/v1/claims/proofs", 1)
+	lookup("/v1/keys/"+first.parsed(t).KeyFingerprint(), 1, "--offline")
+	lookup("an old pin", 1, "--keys", WriteFile(t, i.dir, "old.json", Document(NewIssuer("shop.test", "old"))))
+	lookup("erase before /v1/claims/proofs", 0)
 }

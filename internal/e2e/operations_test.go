@@ -66,7 +66,11 @@ func TestRootLeavesOnlyFilesThatTheDaemonsUserOwns(t *testing.T) {
 	OK(t, os.Mkdir(i.path("home"), 0o700))
 	owner := Unprivileged(t, i.path("home")).Credential.Uid
 	i.ok("sync")
+	OK(t, os.Rename(i.path("home/data/master.key"), i.path("apart.key"))) // into a folder of root's
+	i.top += "\nmaster_key_file = 'apart.key'"
+	i.writeConfig()
 	i.ok("master-key", "rotate")
+	Equal(t, "the owner of the new key", Must(os.Stat(i.path("apart.key")))(t).Sys().(*syscall.Stat_t).Uid, owner)
 	i.serve().kill() // leaves the write-ahead log behind
 	files := 0
 	OK(t, filepath.WalkDir(i.path("home"), func(path string, entry fs.DirEntry, _ error) error {

@@ -77,8 +77,9 @@ func TestAClaimBackdatedWithAStolenKeyShowsInItsStanding(t *testing.T) {
 	backdated := i.post("/v1/claims", forged).want(201).record()
 	i.get("/v1/claims/"+honest.ClaimID+"/status").want(200, `"standing":"expired"`, `"ingestedBefore":true`)
 	i.get("/v1/claims/"+backdated.ClaimID+"/status").want(200, `"standing":"expired"`, `"ingestedBefore":false`)
-	found := i.ok(append([]string{"lookup", "--registry", i.url(), "--subject", honest.parsed(t).Subject()}, pinned...)...)
+	found := i.ok(append([]string{"lookup", "--export", "bundle.json", "--registry", i.url(), "--subject", honest.parsed(t).Subject()}, pinned...)...)
 	Equal(t, "warnings of backdating", strings.Count(found, "could have backdated it"), 1)
+	Equal(t, "warnings from the bundle alone", strings.Count(i.ok(append([]string{"verify", "bundle.json"}, pinned...)...), "may be backdated"), 1)
 
 	i.ok("revoke", thief.Key.Public.Fingerprint(), "--purge", "--yes")
 	i.post("/v1/claims/status", listOf("claimIds", `"`+honest.ClaimID+`"`, `"`+backdated.ClaimID+`"`)).want(200, `"standing":"withdrawn"`, `"ingestedBefore":true`, `"ingestedBefore":false`)

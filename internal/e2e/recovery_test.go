@@ -123,16 +123,20 @@ func TestRestoreStopsWhereItWouldDoHarm(t *testing.T) {
 	WriteFile(t, i.dir, "stale.json", i.get(claim.DocumentPath).body)
 	WriteFile(t, i.dir, "other.json", Document(NewIssuer("other.test", "")))
 	i.ok("rotate", "--wait")
-	i.ok("rotate", "--wait")
+	i.awaitStandby()
 	i.signMany(600)
 	i.backUp()
 	whole := Must(os.ReadFile(i.path("backup.age")))(t)
 	Contains(t, i.exits(2, "", "backup", "-r", "age1", "mir-keyd.toml"), "is no backup")
 	Contains(t, i.exits(2, "", "backup", "plain.age"), "--recipient")
 	i.loseTheDisk()
-	Contains(t, i.exits(1, "", "backup", "-r", "age1", "backup.age"), "no installation")
-
 	Contains(t, i.exits(1, "", restoreWith()...), "would be published again", "--keys", "--force")
+	again := []string{"backup", "-r", Must(age.GenerateX25519Identity())(t).Recipient().String(), "backup.age"}
+	Contains(t, i.exits(1, "", again...), "no installation")
+	i.launch() // as systemd would, before anyone has noticed
+	Contains(t, i.exits(1, "", again...), "another's backup")
+	i.loseTheDisk()
+
 	Contains(t, i.exits(1, "", restoreWith("--keys", "stale.json")...), "older than the backup")
 	Contains(t, i.exits(1, "", restoreWith("--keys", "other.json")...), "shares no key")
 	WriteFile(t, i.dir, "backup.age", whole[:len(whole)-1])
@@ -142,7 +146,7 @@ func TestRestoreStopsWhereItWouldDoHarm(t *testing.T) {
 	i.database = PostgresURL(t)
 	i.writeConfig()
 	Contains(t, i.ok(restoreWith("--force", "--drop-tokens")...), "600 claims", "repeat any later revocation")
-	Equal(t, "keys", i.states(), "retiring retiring retiring retiring next next")
+	Equal(t, "keys", i.states(), "retiring retiring retiring next next")
 	i.launch().sign(event).want(401)
 }
 

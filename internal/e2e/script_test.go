@@ -59,8 +59,10 @@ func TestVerifyReadsEveryShapeOfFile(t *testing.T) {
 func TestExitCodesOfMisuse(t *testing.T) {
 	t.Parallel()
 	i := newInstall(t, settings{})
+	Contains(t, i.exits(1, "", "status"), "no installation")
+	Contains(t, run(i.command("keys", "list"), "").stderr, "a new one was created")
 	for args, want := range map[string]string{
-		"sing": "sign", "keys lsit": "list", "token": "create", "token create": "NAME is missing", "status --verbose": "unknown flag",
+		"init --domain a.test --cron": "--webroot", "sing": "sign", "keys lsit": "list", "token": "create", "token create": "NAME is missing", "status --verbose": "unknown flag",
 		"verify --keys mir.json": "--domain", "verify --max-age 30": "duration", "verify absent.json": "absent.json",
 		"status --domain a.test": "not a [[domain]]", "--config absent.toml status": "init", "revoke": "--all", "revoke --all": "--yes",
 		"revoke --all --yes --at 2999-01-01": "future", "token create a --type reveiw.*": "did you mean", "sign --user-id 1": "type is missing",

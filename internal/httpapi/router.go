@@ -54,7 +54,7 @@ func unrouted(mux *http.ServeMux, w http.ResponseWriter, r *http.Request) error 
 		}
 	}
 	if len(allowed) == 0 {
-		return NotFound("this listener has no such route; /openapi.json lists the routes of the local and the public listener")
+		return NotFound("this listener has no such route; signing is on the local one, mir.json on the public one, and /openapi.json lists all")
 	}
 	w.Header().Set("Allow", strings.Join(allowed, ", "))
 	return Errorf(http.StatusMethodNotAllowed, "METHOD_NOT_ALLOWED", "use %s here", strings.Join(allowed, " or "))

@@ -109,7 +109,9 @@ func (s State) Collect(out chan<- prometheus.Metric) {
 		g.set("forward_refused_claims", "Claims refused for good.", float64(f.Refused))
 	}
 	for _, m := range status.Mirrors {
-		gauges{out, prometheus.Labels{"registry": m.Registry, "domain": m.Domain}}.set("mirror_failing", "Whether the last try to mirror failed.", flag(m.Failure != ""))
+		g := gauges{out, prometheus.Labels{"registry": m.Registry, "domain": m.Domain}}
+		g.set("mirror_skipped_claims", "Mirrored claims that did not verify here.", float64(m.Skipped))
+		g.set("mirror_failing", "Whether the last try to mirror failed.", flag(m.Failure != ""))
 	}
 }
 

@@ -111,7 +111,7 @@ func (m *Mirror) round(ctx context.Context, source *client.Client) error {
 				s.logKey, s.cursor, s.Skipped = key, "", 0
 			}
 			if more, err = m.page(ctx, source, &s); more {
-				err, saved = m.save(ctx, s), s
+				err, saved = m.save(ctx, s, saved), s
 				more = err == nil
 			}
 		}
@@ -119,17 +119,24 @@ func (m *Mirror) round(ctx context.Context, source *client.Client) error {
 			s.Failure = terminal.Excerpt(err.Error())
 		}
 		if s != saved && ctx.Err() == nil {
-			err = errors.Join(err, m.save(ctx, s))
+			err = errors.Join(err, m.save(ctx, s, saved))
 		}
 		failures = append(failures, err)
 	}
 	return errors.Join(failures...)
 }
 
-func (m *Mirror) save(ctx context.Context, s Status) error {
+// Rewind has every mirror start over, and returns how many did.
+func Rewind(ctx context.Context, db *database.DB) (int64, error) {
+	return db.Exec(ctx, "UPDATE mirrors SET position = '', skipped = 0")
+}
+
+// save does nothing if the cursor was rewound since it was last saved.
+func (m *Mirror) save(ctx context.Context, s, last Status) error {
 	_, err := m.DB.Exec(ctx, `INSERT INTO mirrors (url, domain, log_key, position, skipped, failure) VALUES (?, ?, ?, ?, ?, ?)
 		ON CONFLICT (url, domain) DO UPDATE SET log_key = excluded.log_key, position = excluded.position,
-		skipped = excluded.skipped, failure = excluded.failure`, s.Registry, s.Domain, s.logKey, s.cursor, s.Skipped, s.Failure)
+		skipped = excluded.skipped, failure = excluded.failure WHERE mirrors.position = ?`,
+		s.Registry, s.Domain, s.logKey, s.cursor, s.Skipped, s.Failure, last.cursor)
 	return err
 }
 
@@ -159,9 +166,9 @@ func (m *Mirror) page(ctx context.Context, source *client.Client, s *Status) (mo
 	}
 	var skipped int64
 	for i, outcome := range outcomes {
-		switch status := httpapi.Public(outcome.Err).Status; {
-		case outcome.Err == nil || status == http.StatusGone:
-		case status == http.StatusServiceUnavailable:
+		switch refusal := httpapi.Public(outcome.Err); {
+		case outcome.Err == nil || refusal.Status == http.StatusGone:
+		case refusal.Status == http.StatusServiceUnavailable, refusal.Code == string(claim.ClaimExpired): // or our clock is behind
 			return false, outcome.Err
 		case page.Pagination.Cursor != "":
 			skipped++

@@ -3,8 +3,10 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -58,30 +60,32 @@ func OpenDatabase(ctx context.Context, c *config.Config) (*database.DB, error) {
 	return database.Open(ctx, database.Options{Dir: c.DataDir, URL: address})
 }
 
-// unseal returns the storage in an open database.
-func unseal(ctx context.Context, db *database.DB, master vault.Source, log *slog.Logger) (*Storage, error) {
-	if err := db.CheckInUse(ctx); err != nil {
-		return nil, err
-	}
-	secrets, err := vault.Open(ctx, db, master)
+// OpenStorage opens the database and the vault, and needs nothing else that the
+// settings point to.
+func OpenStorage(ctx context.Context, c *config.Config, log *slog.Logger) (*Storage, error) {
+	db, err := OpenDatabase(ctx, c)
 	if err != nil {
 		return nil, err
+	}
+	var secrets *vault.Vault
+	if err = db.CheckInUse(ctx); err == nil {
+		secrets, err = vault.Open(ctx, db, MasterKey(c))
+	}
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
 	}
 	return &Storage{log, db, secrets, keystore.NewStore(db, secrets, log), token.NewStore(db, time.Now), registry.NewLedger(db, time.Now)}, nil
 }
 
 // Open opens an installation, creating whatever it lacks.
-func Open(ctx context.Context, c *config.Config, log *slog.Logger) (n *Node, err error) {
-	db, err := OpenDatabase(ctx, c)
+func Open(ctx context.Context, c *config.Config, log *slog.Logger) (*Node, error) {
+	storage, err := OpenStorage(ctx, c, log)
 	if err != nil {
 		return nil, err
 	}
-	storage, err := unseal(ctx, db, MasterKey(c), log)
-	if err == nil {
-		n, err = storage.Configure(ctx, c)
-	}
+	n, err := storage.Configure(ctx, c)
 	if err != nil {
-		return nil, errors.Join(err, db.Close())
+		return nil, errors.Join(err, storage.DB.Close())
 	}
 	return n, nil
 }
@@ -146,18 +150,23 @@ func Check(ctx context.Context, c *config.Config) error {
 	return errors.Join(problems...)
 }
 
-// Exists reports whether the configuration's database holds an installation.
-func Exists(ctx context.Context, c *config.Config) bool {
-	if address, _ := c.DatabaseURL(); address == "" {
-		_, err := os.Stat(filepath.Join(c.DataDir, database.FileName))
-		return err == nil
+// CheckExists fails unless the configuration's database holds an installation.
+func CheckExists(ctx context.Context, c *config.Config) error {
+	const advice = `; check data_dir and database, or make one with "mir-keyd serve", "sync" or "restore"`
+	if address, err := c.DatabaseURL(); address == "" && err == nil {
+		if _, err := os.Stat(filepath.Join(c.DataDir, database.FileName)); errors.Is(err, fs.ErrNotExist) {
+			return errors.New("there is no installation in " + c.DataDir + advice)
+		}
 	}
 	db, err := OpenDatabase(ctx, c)
 	if err != nil {
-		return false
+		return err
 	}
 	defer db.Close()
-	return errors.Is(database.CheckEmpty(ctx, db), database.ErrNotEmpty)
+	if err := database.CheckEmpty(ctx, db); !errors.Is(err, database.ErrNotEmpty) {
+		return cmp.Or(err, errors.New("there is no installation in the database"+advice))
+	}
+	return nil
 }
 
 // Flush sends every forwarding backlog that no daemon is sending.
@@ -170,3 +179,8 @@ func (n *Node) Flush(ctx context.Context) error {
 	flushing.Wait()
 	return errors.Join(failures...)
 }
+
+// NewInstallation is said when one is created unasked: a mistyped data_dir or a
+// missing volume looks just like a first start.
+const NewInstallation = `there was no installation, so a new one was created, with new keys and subjects; ` +
+	`if that is a surprise, check data_dir and database, or move it away and run "mir-keyd restore"`

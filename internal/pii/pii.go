@@ -16,7 +16,8 @@ import (
 )
 
 var (
-	email = regexp.MustCompile(`[\pL\pN_+'"-](?:@|%40)((?:[\pL\pN-]+\.)+[\pL\pN-]+)`)
+	email     = regexp.MustCompile(`[\pL\pN_+'"-](?:@|%40)((?:[\pL\pN-]+\.)+[\pL\pN-]+)`)
+	gitRemote = regexp.MustCompile(`(?:^|[\s/])git@[\w.-]+[:/]`)
 	// Image scales and versions follow an @ too, and .zip or .ai are also domains.
 	scaleOrVersion = regexp.MustCompile(`^(?:\d+(?:\.\d+)?x\.[a-z0-9]+$|v?\d+\.\d+[.-])`)
 	privateNames   = []string{"example", "test", "invalid", "local", "localhost", "internal", "corp", "lan"}
@@ -48,7 +49,7 @@ func hasEmail(text string) bool {
 	if !strings.Contains(text, "@") && !strings.Contains(text, "%40") {
 		return false
 	}
-	return slices.ContainsFunc(email.FindAllStringSubmatch(text, -1), func(match []string) bool {
+	return slices.ContainsFunc(email.FindAllStringSubmatch(gitRemote.ReplaceAllString(text, ""), -1), func(match []string) bool {
 		host := strings.ToLower(match[1])
 		top, _ := idna.ToASCII(strings.TrimRight(host[strings.LastIndexByte(host, '.')+1:], "-"))
 		_, delegated := publicsuffix.PublicSuffix("co." + top)

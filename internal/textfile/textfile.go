@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"sync"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
@@ -37,6 +38,15 @@ func wideEncoding(head []byte) encoding.Encoding {
 // NewReader returns r as UTF-8 without a mark. Invalid UTF-8 is left as it is,
 // for the parser to refuse.
 func NewReader(r io.Reader) io.Reader {
+	return lazyReader(sync.OnceValue(func() io.Reader { return detect(r) }))
+}
+
+// lazyReader does not wait for input until it is read.
+type lazyReader func() io.Reader
+
+func (l lazyReader) Read(p []byte) (int, error) { return l().Read(p) }
+
+func detect(r io.Reader) io.Reader {
 	buffered := bufio.NewReaderSize(r, 64<<10)
 	head, _ := buffered.Peek(4) // a read error comes again on the first Read
 	if wide := wideEncoding(head); wide != nil {

@@ -60,6 +60,11 @@ func (v *Vault) Rotate(ctx context.Context, file string) error {
 	if err != nil {
 		return err
 	}
+	if file == "" {
+		if err := datadir.MatchAccess(target.File, v.source.File); err != nil {
+			return err
+		}
+	}
 	if err := v.db.Write(ctx, func(tx *database.Tx) error {
 		old, err := v.currentKey(ctx, tx)
 		if err != nil {

@@ -21,6 +21,9 @@ const checkName = "check"
 
 // Vault seals and opens secrets.
 type Vault struct {
+	// New is set if this process gave the database its first master key.
+	New bool
+
 	db     *database.DB
 	source Source
 	master atomic.Pointer[masterKey]
@@ -51,6 +54,7 @@ func (v *Vault) initialise(ctx context.Context, tx *database.Tx) error {
 	if err != nil {
 		return err
 	}
+	v.New = true
 	return store(ctx, tx, key, checkName, nil)
 }
 
