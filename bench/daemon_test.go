@@ -21,8 +21,8 @@ import (
 )
 
 var (
-	duration = flag.Duration("duration", 5*time.Second, "how long each load runs")
-	rounds   = flag.Int("rounds", 3, "how often a load and its baseline alternate; the median counts")
+	duration = flag.Duration("duration", 4*time.Second, "how long each load runs")
+	rounds   = flag.Int("rounds", 5, "how often a load and its baseline alternate; the median counts")
 	binDir   string
 )
 

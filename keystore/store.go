@@ -124,7 +124,7 @@ func (s *Store) Update(ctx context.Context, domain string, change func(*Ring) er
 		s.log.Info("key "+e.Event, "domain", domain, "key", e.Fingerprint[:8], "detail", e.Detail)
 	}
 	if destroyed {
-		s.db.Scrub(ctx)
+		s.db.Scrub()
 	}
 	return ring.Clone(), nil
 }

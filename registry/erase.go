@@ -31,7 +31,7 @@ func (l *Ledger) Erase(ctx context.Context, id, reason string) (bool, error) {
 		}
 		return err
 	})
-	l.db.Scrub(ctx)
+	l.db.Scrub()
 	return changed > 0, err
 }
 

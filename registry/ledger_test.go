@@ -84,7 +84,7 @@ func TestBytesAreKeptAndRepeatsAreKnown(t *testing.T) {
 func TestQueriesAgreeWithAModel(t *testing.T) {
 	EachEngine(t, func(t *testing.T, options database.Options) {
 		l, random := NewLedger(OpenDatabase(t, options), time.Now), rand.New(rand.NewPCG(1, 2))
-		subjects := []string{Subject, Subject[:62] + "00", strings.Repeat("f0", 32)} // two share the indexed prefix
+		subjects := []string{Subject, Subject[:62] + "00", strings.Repeat("f0", 32)}
 		var claims []*claim.Claim
 		for i := range 240 {
 			claims = append(claims, shop.Sign(t, claim.Event{
@@ -244,4 +244,14 @@ func TestTheQueueIsBoundedAndKeepsRoomForSigning(t *testing.T) {
 		_, err := l.Append(t.Context(), fromOutside)
 		return err == nil
 	})
+}
+
+func TestSubjectsThatShareAnIndexKeyStayApart(t *testing.T) {
+	l := NewLedger(OpenDatabase(t, database.Options{Dir: t.TempDir()}), time.Now)
+	add(t, l, entry(shop.Sign(t, claim.Event{Subject: strings.Repeat("0", 64)})), numbered(t, 0, 1)[0])
+	Must(l.db.Exec(t.Context(), "UPDATE claims SET subject_key = ?", shortKey(Subject)))(t)
+	for _, order := range orders {
+		seqs, _ := walk(t, l, "subject="+Subject+"&order="+string(order))
+		Equal(t, string(order), fmt.Sprint(seqs), "[2]")
+	}
 }

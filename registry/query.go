@@ -143,11 +143,10 @@ func (q Query) streams() (condition string, args []any) {
 	return strings.Join(tests, " AND "), args
 }
 
-// subjectFilter reads the subject's index, and tests domain and type on each row.
+// subjectFilter reads nothing but the subject's index. That is exact enough for counting.
 func (q Query) subjectFilter() (string, []any) {
 	where, args := q.bounds()
-	subject, _ := hex.DecodeString(q.subject) // checked by ParseQuery
-	where, args = where+" AND subject_key = ? AND subject = ?", append(args, shortKey(q.subject), subject)
+	where, args = where+" AND subject_key = ?", append(args, shortKey(q.subject))
 	if streams, streamArgs := q.streams(); streams != "" {
 		where, args = where+" AND +stream IN (SELECT id FROM streams WHERE "+streams+")", append(args, streamArgs...)
 	}
@@ -168,7 +167,11 @@ func (q Query) selection(postgres bool, limit int) (string, []any) {
 	case q.subject != "":
 		where, args := q.subjectFilter()
 		if q.byArrival() { // sort the subject's claims, rather than walk the ledger
-			where, tail = strings.Replace(where, "seq", "+seq", 1), strings.Replace(tail, "seq", "+seq", 1)
+			where = "seq IN (SELECT seq FROM claims WHERE +" + where + ")"
+		}
+		if q.order != "" {
+			subject, _ := hex.DecodeString(q.subject) // checked by ParseQuery
+			where, args = where+" AND subject = ?", append(args, subject)
 		}
 		return "SELECT seq FROM claims WHERE " + where + tail, append(args, limit)
 	case postgres:

@@ -100,11 +100,11 @@ func (h hashColumn) Scan(value any) error {
 	return nil
 }
 
-// shortKey returns the first 64 bits of a hex hash, as narrow columns hold it.
+// shortKey stands for a subject or fingerprint in narrow columns. It hashes again,
+// because an issuer could give a subject any prefix.
 func shortKey(hash string) int64 {
-	var raw [8]byte
-	_, _ = hex.Decode(raw[:], []byte(hash[:16])) // callers pass checked hashes
-	return int64(binary.BigEndian.Uint64(raw[:]))
+	sum := sha256.Sum256([]byte(hash))
+	return int64(binary.BigEndian.Uint64(sum[:]))
 }
 
 var (

@@ -45,8 +45,16 @@ func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
 
 func (d *Daemon) routers(g *generation) (local, public http.Handler) {
 	localRoutes, publicRoutes := d.routes(g)
-	return httpapi.NewRouter(d.log, d.metrics.Observer("local"), httpapi.Wrap(localRoutes, new(httpapi.Budget).Limit)),
-		httpapi.AllowPreflight(httpapi.NewRouter(d.log, d.metrics.Observer("public"), httpapi.Wrap(publicRoutes, new(httpapi.Budget).Limit)))
+	router := func(listener string, routes []httpapi.Route) http.Handler {
+		return httpapi.NewRouter(d.log, d.metrics.Observer(listener), httpapi.Wrap(routes, new(httpapi.Budget).Limit))
+	}
+	routed := httpapi.AllowPreflight(router("public", publicRoutes))
+	return router("local", localRoutes), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		// Every verifier asks for mir.json, so it goes around routing and metrics. A failure writes nothing.
+		if r.URL.Path != claim.DocumentPath || r.Method != http.MethodGet || g.live.ServeDocument(w, r) != nil {
+			routed.ServeHTTP(w, r)
+		}
+	})
 }
 
 // partner treats a wrong token like none, since reads never need one.

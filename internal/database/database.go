@@ -28,7 +28,7 @@ type engine interface {
 	write(ctx context.Context, fn func(*Tx) error) error
 	rebind(query string) string
 	tryLock(ctx context.Context, name string) (*Lock, error)
-	scrub(ctx context.Context)
+	scrub()
 	close() error
 }
 
@@ -51,7 +51,7 @@ func Open(ctx context.Context, options Options) (*DB, error) {
 	db := &DB{turn: make(chan struct{}, 1)}
 	var err error
 	if options.URL == "" {
-		db.engine, db.pool, err = openSQLite(options.Dir)
+		db.engine, db.pool, err = openSQLite(options.Dir, db.turn)
 	} else {
 		db.engine, db.pool, err = openPostgres(ctx, options.URL)
 	}
@@ -116,15 +116,15 @@ func (db *DB) Snapshot(ctx context.Context, fn func(Querier) error) error {
 		return err
 	}
 	defer tx.Rollback() //nolint:errcheck // nothing was written
-	return fn(&Tx{session{tx, db.engine.rebind}})
+	return fn(session{tx, db.engine.rebind})
 }
 
 // Scrub removes deleted content from SQLite's write-ahead log, if no reader is
 // in the way. Otherwise later writes overwrite it.
-func (db *DB) Scrub(ctx context.Context) {
+func (db *DB) Scrub() {
 	db.turn <- struct{}{}
 	defer func() { <-db.turn }()
-	db.engine.scrub(ctx)
+	db.engine.scrub()
 }
 
 // Micros returns t as it is stored.

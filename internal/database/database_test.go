@@ -1,12 +1,16 @@
 package database_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	. "github.com/mir-keyd/mir-keyd/internal/testbed"
@@ -87,4 +91,32 @@ func TestNoErrorShowsThePassword(t *testing.T) {
 		_, err := database.Open(t.Context(), database.Options{URL: address})
 		Equal(t, "failed without the password", err != nil && !strings.Contains(err.Error(), "hunter2"), true)
 	}
+}
+
+func TestTheLogStaysBoundedUnderConstantReaders(t *testing.T) {
+	if testing.Short() {
+		t.Skip("skipped: -short")
+	}
+	dir := t.TempDir()
+	db, reading := OpenDatabase(t, database.Options{Dir: dir}), new(sync.WaitGroup)
+	defer reading.Wait()
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	for range 4 { // they overlap, so there is never a moment without one
+		reading.Go(func() {
+			for ctx.Err() == nil {
+				_ = db.Snapshot(ctx, func(q database.Querier) error {
+					_, err := database.Value[int](ctx, q, "SELECT COUNT(*) FROM log_hashes")
+					time.Sleep(10 * time.Millisecond)
+					return err
+				})
+			}
+		})
+	}
+	const megabytes = 512
+	for n := range 4 * megabytes {
+		Must(db.Exec(ctx, "INSERT INTO log_hashes VALUES (1, ?) ON CONFLICT (position) DO UPDATE SET hash = excluded.hash", bytes.Repeat([]byte{byte(n)}, 256<<10)))(t)
+	}
+	size := Must(os.Stat(filepath.Join(dir, database.FileName+"-wal")))(t).Size() >> 20
+	Equal(t, fmt.Sprintf("a log of %d MiB is under half of all that was written", size), size < megabytes/2, true)
 }

@@ -76,7 +76,7 @@ func (p *postgres) write(ctx context.Context, fn func(*Tx) error) error {
 		return err
 	}
 	defer open.Rollback() //nolint:errcheck // does nothing after a commit
-	tx := &Tx{session{open, p.rebind}}
+	tx := &Tx{session{open, p.rebind}, "INSERT INTO "}
 	if err := tx.Exec(ctx, "SELECT pg_advisory_xact_lock(?)", lockID("write")); err != nil {
 		return err
 	}
@@ -125,6 +125,6 @@ func (p *postgres) tryLock(ctx context.Context, name string) (*Lock, error) {
 }
 
 // scrub leaves dead rows to PostgreSQL's own vacuum.
-func (p *postgres) scrub(context.Context) {}
+func (p *postgres) scrub() {}
 
 func (p *postgres) close() error { return errors.Join(p.writers.Close(), p.locks.Close()) }

@@ -20,7 +20,10 @@ type executor interface {
 }
 
 // Tx is an open transaction.
-type Tx struct{ executor }
+type Tx struct {
+	executor
+	insertInto string
+}
 
 // Exec runs a statement.
 func (tx *Tx) Exec(ctx context.Context, query string, args ...any) error {
@@ -45,7 +48,7 @@ func (tx *Tx) Insert(ctx context.Context, table string, width int, values []any)
 	for len(values) > 0 {
 		// Powers of two keep the number of distinct statements small.
 		rows := min(maxChunk, 1<<(bits.Len(uint(len(values)/width))-1))
-		query := "INSERT INTO " + table + " VALUES " + repeat("("+repeat("?", width)+")", rows)
+		query := tx.insertInto + table + " VALUES " + repeat("("+repeat("?", width)+")", rows)
 		if err := tx.Exec(ctx, query, values[:rows*width]...); err != nil {
 			return err
 		}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"database/sql"
+	"errors"
 	"fmt"
 	"net/url"
 	"path/filepath"
@@ -30,9 +31,11 @@ type sqlite struct {
 	// turnstile is held while waiting for SQLite's write lock. SQLite only polls
 	// for it, so without this a busy daemon would starve "revoke".
 	turnstile *flock.Flock
+
+	checkpointer *checkpointer
 }
 
-func openSQLite(dir string) (engine, *sql.DB, error) {
+func openSQLite(dir string, turn chan struct{}) (engine, *sql.DB, error) {
 	dir, err := filepath.Abs(dir)
 	if err != nil {
 		return nil, nil, err
@@ -47,19 +50,26 @@ func openSQLite(dir string) (engine, *sql.DB, error) {
 	if s.turnstile, err = s.lockFile("turnstile"); err != nil {
 		return nil, nil, err
 	}
-	pool, err := s.open("cache_size(-2000)")
+	pool, err := s.open(writeTimeout, "cache_size(-2000)")
 	if err != nil {
 		return nil, nil, err
 	}
 	s.statements = &statements{prepare: pool.PrepareContext}
-	s.writerPool, err = s.open("cache_size(-32000)")
-	return s, pool, err
+	if s.writerPool, err = s.open(writeTimeout, "cache_size(-24000)", "wal_autocheckpoint(0)", "journal_size_limit(134217728)"); err != nil {
+		return nil, nil, err
+	}
+	checkpoints, err := s.open(readerPatience)
+	if err != nil {
+		return nil, nil, err
+	}
+	s.checkpointer = startCheckpointer(checkpoints, s.path, turn)
+	return s, pool, nil
 }
 
-func (s *sqlite) open(pragmas ...string) (*sql.DB, error) {
-	pragmas = append(pragmas, fmt.Sprintf("busy_timeout(%d)", writeTimeout.Milliseconds()), "journal_mode(WAL)",
+func (s *sqlite) open(busyTimeout time.Duration, pragmas ...string) (*sql.DB, error) {
+	pragmas = append(pragmas, fmt.Sprintf("busy_timeout(%d)", busyTimeout.Milliseconds()),
 		"synchronous(FULL)", "fullfsync(ON)", "secure_delete(ON)", "temp_store(MEMORY)")
-	address := url.URL{Scheme: "file", Path: s.path, RawQuery: url.Values{"_pragma": pragmas}.Encode()}
+	address := url.URL{Scheme: "file", Path: s.path, RawQuery: url.Values{"_pragma": pragmas, "_journal_mode": {"WAL"}}.Encode()}
 	return sql.Open("sqlite", address.String())
 }
 
@@ -78,10 +88,12 @@ func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
 	if err := s.connect(ctx); err != nil {
 		return err
 	}
-	tx := &Tx{s.writer}
-	if err := s.begin(ctx, tx); err != nil {
+	// Any error ends the transaction, so SQLite need not be able to undo one statement.
+	tx := &Tx{s.writer, "INSERT OR ROLLBACK INTO "}
+	if err := s.inTurnstile(ctx, func() error { return tx.Exec(ctx, "BEGIN IMMEDIATE") }); err != nil {
 		return err
 	}
+	defer s.checkpointer.notify()
 	err := fn(tx)
 	if err == nil {
 		err = tx.Exec(ctx, "COMMIT")
@@ -92,7 +104,7 @@ func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
 	return err
 }
 
-func (s *sqlite) begin(ctx context.Context, tx *Tx) error {
+func (s *sqlite) inTurnstile(ctx context.Context, lock func() error) error {
 	if free, _ := s.turnstile.TryLock(); !free {
 		waiting, cancel := context.WithTimeout(ctx, writeTimeout)
 		defer cancel()
@@ -101,17 +113,14 @@ func (s *sqlite) begin(ctx context.Context, tx *Tx) error {
 		}
 	}
 	defer s.turnstile.Unlock() //nolint:errcheck // the lock ends with its descriptor anyway
-	return tx.Exec(ctx, "BEGIN IMMEDIATE")
+	return lock()
 }
 
-func (s *sqlite) scrub(ctx context.Context) {
-	if s.connect(ctx) != nil {
-		return
-	}
-	tx := &Tx{s.writer}
-	_ = tx.Exec(ctx, "PRAGMA busy_timeout = 1000")
-	_ = tx.Exec(ctx, "PRAGMA wal_checkpoint(TRUNCATE)")
-	_ = tx.Exec(ctx, fmt.Sprintf("PRAGMA busy_timeout = %d", writeTimeout.Milliseconds()))
+func (s *sqlite) scrub() {
+	_ = s.inTurnstile(context.Background(), func() error {
+		s.checkpointer.checkpoint("TRUNCATE")
+		return nil
+	})
 }
 
 func (s *sqlite) lockFile(name string) (*flock.Flock, error) {
@@ -135,7 +144,7 @@ func (s *sqlite) close() error {
 		s.writer.closeAll()
 		_ = s.writerConn.Close()
 	}
-	return s.writerPool.Close()
+	return errors.Join(s.checkpointer.close(), s.writerPool.Close())
 }
 
 // statements keeps statements prepared; compiling costs more than most of them.

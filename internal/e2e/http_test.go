@@ -160,7 +160,7 @@ type load struct {
 	failures     []response
 }
 
-const maxLoadRequests = 50_000 // for each connection
+const maxLoadRequests = 200_000 // for each connection
 
 func startLoad(t *testing.T, targets ...*install) *load {
 	l := &load{t: t}

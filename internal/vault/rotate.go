@@ -78,7 +78,7 @@ func (v *Vault) Rotate(ctx context.Context, file string) error {
 		return err
 	}
 	v.master.Store(fresh)
-	if v.db.Scrub(ctx); file != "" {
+	if v.db.Scrub(); file != "" {
 		return nil
 	}
 	return v.settle(ctx)

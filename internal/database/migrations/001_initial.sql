@@ -70,13 +70,13 @@ CREATE TABLE claims (
     ingested     BIGINT NOT NULL,
     stream       BIGINT NOT NULL,
     ts           BIGINT NOT NULL,     -- the claim's timestamp in nanoseconds
-    subject_key  BIGINT NOT NULL,     -- the first 8 bytes of subject, for a narrow index
-    signer_key   BIGINT NOT NULL,     -- the first 8 bytes of the key fingerprint
+    subject_key  BIGINT NOT NULL,     -- a 64-bit hash of subject, for a narrow index
+    signer_key   BIGINT NOT NULL,     -- the same of the key fingerprint
     subject      BLOB,
     body         BLOB
 );
 CREATE UNIQUE INDEX claims_by_id ON claims (id);
-CREATE INDEX claims_by_subject ON claims (subject_key, ts, seq);
+CREATE INDEX claims_by_subject ON claims (subject_key, ts, seq, stream);
 CREATE INDEX claims_by_time ON claims (stream, ts, seq);
 CREATE INDEX claims_by_arrival ON claims (stream, seq, ts);
 
