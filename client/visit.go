@@ -13,7 +13,6 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
 )
 
 // visit is one registry's part in a lookup.
@@ -99,59 +98,6 @@ func (v *visit) freshness() (newest time.Time) {
 	return newest
 }
 
-// openLog holds the registry's log against what is remembered of it.
-func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
-	before, remembered := known[v.Registry]
-	log, err := v.client.Log(ctx)
-	switch missing := lacksRoute(err) || errors.Is(err, errNotTheAPI); {
-	case missing && remembered:
-		v.fault(Rollback, "", "it had a log, and now has none")
-		return nil
-	case missing:
-		v.warn(Incomplete, "", "it has no log, so its times of arrival are only its word")
-		return nil
-	case err != nil:
-		return err
-	case remembered && log.VerifierKey != before.VerifierKey:
-		v.fault(KeyChanged, "", "its log key was %s, and is now %.200s", before.VerifierKey, log.VerifierKey)
-		return nil
-	}
-	if v.head, err = tlogfmt.OpenCheckpoint(log.Checkpoint, log.VerifierKey); err != nil {
-		v.fault(Fork, "", "%v", err)
-		return nil
-	}
-	v.Log = &log
-	for _, earlier := range known { // also the same log under another address
-		tree, err := tlogfmt.OpenCheckpoint(earlier.Checkpoint, log.VerifierKey)
-		if err != nil || v.Log == nil {
-			continue
-		}
-		if tree.N > v.head.N {
-			v.fault(Rollback, "", "its log had %d entries, and now has %d", tree.N, v.head.N)
-			v.Log = nil
-		} else {
-			v.follow(ctx, earlier.Checkpoint)
-		}
-	}
-	return nil
-}
-
-// follow demands that a checkpoint and the head are of one history.
-func (v *visit) follow(ctx context.Context, checkpoint string) {
-	tree, _ := tlogfmt.OpenCheckpoint(checkpoint, v.Log.VerifierKey) // callers have opened it
-	older, newer := tree, v.head
-	if tree.N > v.head.N {
-		older, newer, v.head, v.Log.Checkpoint = v.head, tree, tree, checkpoint
-	}
-	proof, err := v.client.consistency(ctx, older, newer)
-	if isOutage(err) {
-		v.giveUp(err)
-	} else if err := checkExtends(older, newer, proof); err != nil {
-		v.fault(Fork, "", "%v", err)
-		v.Log = nil
-	}
-}
-
 func matches(q Query, c *claim.Claim) bool {
 	return (q.Subject == "" || q.Subject == c.Subject()) && (q.Domain == "" || strings.EqualFold(q.Domain, c.Domain())) &&
 		(q.Type == "" || strings.EqualFold(q.Type, c.Type())) &&
@@ -195,47 +141,6 @@ func (v *visit) claimIDs() []string {
 		ids[i] = h.ClaimID
 	}
 	return ids
-}
-
-func (v *visit) prove(ctx context.Context) {
-	if v.Log == nil {
-		return
-	}
-	proofs, err := v.client.Proofs(ctx, v.claimIDs())
-	if isOutage(err) {
-		v.giveUp(err)
-		return
-	} else if err != nil {
-		v.fault(Unproven, "", "it lists claims, but gives no proofs: %v", err)
-		return
-	}
-	followed := map[string]bool{v.Log.Checkpoint: true}
-	for i, h := range v.held {
-		if refusal := proofs[i].Err; refusal != nil && refusal.Status == http.StatusGone {
-			v.warn(Lacks, h.ClaimID, "it has just erased a claim that it listed")
-			continue
-		} else if refusal != nil {
-			h.blame(Invented, "it lists a claim that is not in its log: %v", proofs[i].Err)
-			continue
-		}
-		proof := &proofs[i].Value
-		switch err := proof.Check(v.Log.VerifierKey, h.claim, h.IngestedAt); {
-		case errors.Is(err, errOtherTime):
-			h.blame(TimeChanged, "%v", err)
-		case errors.Is(err, errOtherContent):
-			h.blame(Altered, "%v", err)
-		case err != nil:
-			h.blame(Unproven, "%v", err)
-		default:
-			if !followed[proof.Checkpoint] {
-				followed[proof.Checkpoint] = true
-				if v.follow(ctx, proof.Checkpoint); v.Log == nil {
-					return
-				}
-			}
-			h.proof = proof
-		}
-	}
 }
 
 func (v *visit) run(ctx context.Context, known map[string]Log, queries []Query, limit int) {

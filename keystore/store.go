@@ -1,9 +1,7 @@
 package keystore
 
 import (
-	"cmp"
 	"context"
-	"crypto/ed25519"
 	"database/sql"
 	"errors"
 	"log/slog"
@@ -199,39 +197,4 @@ func (s *Store) History(ctx context.Context, domain string) ([]Event, error) {
 	return database.All(ctx, s.db, func(rows *sql.Rows, e *Event) error {
 		return rows.Scan(database.Time(&e.At), &e.Domain, &e.Fingerprint, &e.Event, &e.Detail)
 	}, "SELECT at, domain, fingerprint, event, detail FROM key_events WHERE domain = ? ORDER BY id", domain)
-}
-
-// ErrNotActive means that a domain has no active key, or that a key no longer is.
-var ErrNotActive = errors.New("the key is not active")
-
-// SigningKey is a domain's active key at the time it was read.
-type SigningKey struct {
-	Private             ed25519.PrivateKey
-	domain, fingerprint string
-}
-
-// SigningKey unseals a domain's active key.
-func (s *Store) SigningKey(ctx context.Context, domain string) (key *SigningKey, err error) {
-	err = s.db.Snapshot(ctx, func(q database.Querier) error {
-		fingerprint, err := database.Value[string](ctx, q, "SELECT fingerprint FROM keys WHERE domain = ? AND state = 'active'", domain)
-		if err != nil || fingerprint == "" {
-			return cmp.Or(err, ErrNotActive)
-		}
-		seed, err := s.vault.Get(ctx, q, privateKeyName(domain, fingerprint))
-		if err == nil {
-			key = &SigningKey{ed25519.NewKeyFromSeed(seed), domain, fingerprint}
-		}
-		return err
-	})
-	return key, err
-}
-
-// Check fails with [ErrNotActive] once the key is replaced or revoked. The ledger
-// calls it inside each commit.
-func (k *SigningKey) Check(ctx context.Context, q database.Querier) error {
-	state, err := database.Value[State](ctx, q, "SELECT state FROM keys WHERE domain = ? AND fingerprint = ?", k.domain, k.fingerprint)
-	if err == nil && state != Active {
-		return ErrNotActive
-	}
-	return err
 }

@@ -44,14 +44,14 @@ func TestRotationDestroysThePrivateKeyAndBindsOtherProcesses(t *testing.T) {
 			return nil
 		}))(t)
 		first := Must(store.SigningKey(t.Context(), domain))(t)
-		OK(t, first.Check(t.Context(), db))
+		Equal(t, "the key may sign", Must(first.Holds(t.Context(), db))(t), true)
 
 		_, _, other := open(t, options)
 		rotated := Must(other.Update(t.Context(), domain, func(r *keystore.Ring) error {
 			Equal(t, "rotated", rotates(r, epoch.Add(time.Hour)), true)
 			return nil
 		}))(t)
-		Equal(t, "the old key may sign", errors.Is(first.Check(t.Context(), db), keystore.ErrNotActive), true)
+		Equal(t, "the old key may sign", Must(first.Holds(t.Context(), db))(t), false)
 		Equal(t, "stored as it was made", reflect.DeepEqual(Must(store.Load(t.Context(), domain))(t).Keys, rotated.Keys), true)
 		for _, entry := range Must(secrets.List(t.Context(), db, "key/"))(t) {
 			Equal(t, "the old private key is kept", strings.HasSuffix(entry.Name, rotated.Keys[0].Fingerprint), false)

@@ -37,7 +37,7 @@ type commit struct {
 	now    time.Time
 
 	frontier   frontier // its size is the last sequence number
-	conditions map[Condition]error
+	conditions map[Condition]bool
 	records    map[claimID]*Record
 	replays    map[[32]byte]replay
 	newStreams map[streamName]int64
@@ -52,7 +52,7 @@ type replay struct {
 }
 
 func (l *Ledger) commit(ctx context.Context, group []*submission) error {
-	c := commit{ledger: l, conditions: map[Condition]error{}, replays: map[[32]byte]replay{}, newStreams: map[streamName]int64{}}
+	c := commit{ledger: l, conditions: map[Condition]bool{}, replays: map[[32]byte]replay{}, newStreams: map[streamName]int64{}}
 	err := l.db.Write(ctx, func(tx *database.Tx) (err error) {
 		c.tx, c.now = tx, l.now().UTC().Truncate(time.Microsecond)
 		if err := c.readState(ctx, group); err != nil {
@@ -121,22 +121,19 @@ func (c *commit) readReplays(ctx context.Context, keys [][]byte) error {
 	return err
 }
 
-func (c *commit) check(ctx context.Context, condition Condition) error {
-	if condition == nil {
-		return nil
+func (c *commit) holds(ctx context.Context, condition Condition) (held bool, err error) {
+	held, checked := c.conditions[condition]
+	if condition != nil && !checked {
+		held, err = condition.Holds(ctx, c.tx)
+		c.conditions[condition] = held
 	}
-	err, checked := c.conditions[condition]
-	if !checked {
-		err = condition.Check(ctx, c.tx)
-		c.conditions[condition] = err
-	}
-	return err
+	return held || condition == nil, err
 }
 
 // add decides one entry. Its error, unlike the outcome's, fails the whole commit.
 func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
-	if refusal := c.check(ctx, entry.Caller); refusal != nil {
-		return Outcome{Err: refusal}, nil
+	if held, err := c.holds(ctx, entry.Caller); !held || err != nil {
+		return Outcome{Err: ErrCallerRevoked}, err
 	}
 	if entry.Idempotency != nil {
 		if earlier, found := c.replays[entry.Idempotency.Key]; found && earlier.request != entry.Idempotency.Request {
@@ -145,8 +142,8 @@ func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
 			return Outcome{earlier.record, Replayed, servable(earlier.record)}, nil
 		}
 	}
-	if refusal := c.check(ctx, entry.Key); refusal != nil {
-		return Outcome{Err: refusal}, nil
+	if held, err := c.holds(ctx, entry.Key); !held || err != nil {
+		return Outcome{Err: ErrKeyReplaced}, err
 	}
 	record := &Record{
 		SigHash: entry.Claim.SigHash(), IngestedAt: c.now, Domain: strings.ToLower(entry.Claim.Domain()), Claim: entry.Text,

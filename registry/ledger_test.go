@@ -116,15 +116,15 @@ func TestQueriesAgreeWithAModel(t *testing.T) {
 			if chosen&7 == 0 {
 				continue
 			}
-			check := func(order Order) {
+			check := func(order sortOrder) {
 				got, total := walk(t, l, text+"&order="+string(order))
 				Equal(t, text+" "+string(order), fmt.Sprint(got, total), fmt.Sprint(want, len(want)))
 			}
-			check(ByArrival)
+			check(firstArrival)
 			slices.SortStableFunc(want, func(a, b int64) int { return claims[a-1].Time().Compare(claims[b-1].Time()) })
-			check(OldestFirst)
+			check(oldestFirst)
 			slices.Reverse(want)
-			check(NewestFirst)
+			check(newestFirst)
 		}
 	})
 }
@@ -144,7 +144,7 @@ func TestPagingDuringWritesSkipsAndRepeatsNothing(t *testing.T) {
 				}
 			})
 		}
-		for _, order := range []Order{NewestFirst, ByArrival, OldestFirst} {
+		for _, order := range []sortOrder{newestFirst, firstArrival, oldestFirst} {
 			seqs, _ := walk(t, l, "domain=shop.example&limit=9&order="+string(order))
 			slices.Sort(seqs)
 			for i, seq := range seqs { // all timestamps are equal, so each order follows arrival
@@ -173,7 +173,7 @@ func TestIdempotencyKeysLastOverADay(t *testing.T) {
 }
 
 func FuzzCursor(f *testing.F) {
-	f.Add(encodeCursor(ByArrival, position{1, 2}))
+	f.Add(encodeCursor(firstArrival, position{1, 2}))
 	f.Fuzz(func(t *testing.T, cursor string) {
 		if q, err := ParseQuery(url.Values{"domain": {"a.example"}, "cursor": {cursor}}); err == nil && cursor != "" {
 			Equal(t, "cursor", encodeCursor(q.order, *q.from), cursor)
@@ -218,10 +218,10 @@ func TestPaddedClaimsEndAPageEarly(t *testing.T) {
 // stall holds up a commit until it is closed.
 type stall chan struct{}
 
-func (s stall) Check(context.Context, database.Querier) error {
+func (s stall) Holds(context.Context, database.Querier) (bool, error) {
 	s <- struct{}{}
 	<-s
-	return nil
+	return true, nil
 }
 
 func TestTheQueueIsBoundedAndKeepsRoomForSigning(t *testing.T) {

@@ -47,7 +47,7 @@ func TestProofsAtEverySize(t *testing.T) {
 		var ids []string
 		for size := uint64(0); ; size++ {
 			n, root := OpenCheckpoint(t, string(get("/v1/log/checkpoint", 200)), services[1].Log.VerifierKey)
-			Equal(t, "checkpoint", fmt.Sprint(n, root), fmt.Sprint(size, reference.Hash()))
+			Equal(t, "checkpoint", fmt.Sprintf("%d %x", n, root), fmt.Sprintf("%d %x", size, reference.Hash()))
 			for index := range size {
 				if size > 40 && size < largest && index != size-1 && (index+size)%53 != 0 {
 					continue

@@ -34,7 +34,7 @@ func ParseQuery(params url.Values) (Query, error) {
 	if err == nil && q.subject+q.domain+q.claimType == "" {
 		err = httpapi.Invalid("", "give at least one of subject, domain and type; there is no unfiltered listing")
 	}
-	q.order = cmp.Or(q.order, NewestFirst)
+	q.order = cmp.Or(q.order, newestFirst)
 	return q, err
 }
 
@@ -50,8 +50,8 @@ func parseBound(text string) (int64, error) {
 	return boundNanos(t), err
 }
 
-func parseOrder(text string) (Order, error) {
-	if order := Order(strings.ToLower(text)); slices.Contains(orders, order) {
+func parseOrder(text string) (sortOrder, error) {
+	if order := sortOrder(strings.ToLower(text)); slices.Contains(orders, order) {
 		return order, nil
 	}
 	return "", errors.New("must be timestamp:desc, timestamp:asc or ingested:asc")
@@ -72,7 +72,7 @@ const (
 	cursorSize    = 2 + 8 + 8 + 4
 )
 
-func encodeCursor(order Order, at position) string {
+func encodeCursor(order sortOrder, at position) string {
 	raw := []byte{cursorVersion, byte(slices.Index(orders, order))}
 	raw = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(raw, uint64(at.timestamp)), uint64(at.seq))
 	return base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw)))

@@ -10,17 +10,19 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
-// Order is how a listing is sorted. Ties are broken by arrival.
-type Order string
+// sortOrder is how a listing is sorted. Ties are broken by arrival.
+type sortOrder string
 
-// The orders. Only ByArrival lets a reader follow a growing ledger.
+// The orders. Only firstArrival lets a reader follow a growing ledger.
 const (
-	NewestFirst Order = "timestamp:desc"
-	OldestFirst Order = "timestamp:asc"
-	ByArrival   Order = "ingested:asc"
+	newestFirst  sortOrder = "timestamp:desc"
+	oldestFirst  sortOrder = "timestamp:asc"
+	firstArrival sortOrder = "ingested:asc"
+	// latestArrival serves hints, and cannot be asked for.
+	latestArrival sortOrder = "ingested:desc"
 )
 
-var orders = []Order{NewestFirst, OldestFirst, ByArrival}
+var orders = []sortOrder{newestFirst, oldestFirst, firstArrival}
 
 // Limits of a listing.
 const (
@@ -37,7 +39,7 @@ type Query struct {
 	subject, domain, claimType string
 	// after and before are exclusive, in nanoseconds.
 	after, before int64
-	order         Order
+	order         sortOrder
 	limit         int
 	from          *position
 	// first and last are the sequence numbers that a listing by arrival has to read.
@@ -79,7 +81,7 @@ func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
 		size += len(page.Records[kept].Claim)
 	}
 	page.Records, page.HasMore = page.Records[:kept], kept < len(page.Records)
-	if n := len(page.Records); page.HasMore || q.order == ByArrival && n > 0 {
+	if n := len(page.Records); page.HasMore || q.order == firstArrival && n > 0 {
 		page.Cursor = encodeCursor(q.order, position{page.Records[n-1].timestamp, page.Records[n-1].Seq})
 	}
 	if page.Total = len(page.Records); page.HasMore || q.from != nil {
@@ -95,16 +97,13 @@ func (l *Ledger) count(ctx context.Context, q Query) (total int, capped bool, er
 	return min(total, maxTotal), total > maxTotal, err
 }
 
-// latestArrival is an order for internal use.
-const latestArrival Order = "ingested:desc"
-
-func (q Query) byArrival() bool { return q.order == ByArrival || q.order == latestArrival }
+func (q Query) byArrival() bool { return q.order == firstArrival || q.order == latestArrival }
 
 func (q Query) sortKey() string {
 	switch q.order {
-	case NewestFirst:
+	case newestFirst:
 		return "ts DESC, seq DESC"
-	case ByArrival:
+	case firstArrival:
 		return "seq"
 	case latestArrival:
 		return "seq DESC"
@@ -124,9 +123,9 @@ func (q Query) bounds() (string, []any) {
 	lower, upper := position{q.after, math.MaxInt64}, position{q.before, 0}
 	switch {
 	case q.from == nil:
-	case q.order == NewestFirst && q.from.timestamp < q.before:
+	case q.order == newestFirst && q.from.timestamp < q.before:
 		upper = *q.from
-	case q.order == OldestFirst && q.from.timestamp > q.after:
+	case q.order == oldestFirst && q.from.timestamp > q.after:
 		lower = *q.from
 	}
 	return "(ts, seq) > (?, ?) AND (ts, seq) < (?, ?)", []any{lower.timestamp, lower.seq, upper.timestamp, upper.seq}

@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"sync"
 	"time"
@@ -14,8 +15,14 @@ import (
 // Condition must hold inside the transaction that stores a claim. Entries that
 // share one, by pointer, share its check.
 type Condition interface {
-	Check(ctx context.Context, q database.Querier) error
+	Holds(ctx context.Context, q database.Querier) (bool, error)
 }
+
+// The outcomes of an entry whose condition does not hold.
+var (
+	ErrCallerRevoked = errors.New("the caller may no longer sign")
+	ErrKeyReplaced   = errors.New("the key may no longer sign")
+)
 
 // Entry is a verified claim to be stored.
 type Entry struct {

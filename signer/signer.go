@@ -86,12 +86,12 @@ func (s *Signer) store(ctx context.Context, caller *token.Token, events []event,
 	var again []int
 	for n, i := range signed {
 		switch outcomes[i] = stored[n]; {
-		case errors.Is(stored[n].Err, keystore.ErrNotActive):
+		case errors.Is(stored[n].Err, registry.ErrKeyReplaced):
 			s.signingKeys.values.CompareAndDelete(events[i].Domain, entries[n].Key)
 			again = append(again, i)
 		case stored[n].Fate == registry.Known && entries[n].MustBeNew:
 			again = append(again, i) // another process chose the same instant
-		case errors.Is(stored[n].Err, token.ErrInvalid):
+		case errors.Is(stored[n].Err, registry.ErrCallerRevoked):
 			outcomes[i].Err = errUnauthorized
 		}
 	}

@@ -164,10 +164,10 @@ func (s *survey) sift(ring *keystore.Ring, force bool) {
 
 const atRisk = `%s: nothing was restored, because no source says which keys the domain had last.
 From the backup alone, a key that was revoked since would be published again, and claims under newer keys would stop verifying.
-Give a recent mir.json with --keys FILE, or a registry that you trust with --registry URL; --force accepts the risk.`
+Give a recent mir.json with --keys FILE, or a registry that you trust with --registry URL; --force accepts the risk`
 
 const inDoubt = `%s: nothing was restored, because it is unclear whether a key was revoked.
-Give the latest mir.json with --keys FILE; --force keeps such a key published.`
+Give the latest mir.json with --keys FILE; --force keeps such a key published`
 
 func (r Restoration) recover(ring *keystore.Ring, s survey, done *Restored) error {
 	warn := func(format string, args ...any) {

@@ -15,8 +15,8 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 )
 
-// SecretPrefix starts the vault names of certificates and ACME accounts.
-const SecretPrefix = "acme/"
+// secretPrefix starts the vault names of certificates and ACME accounts.
+const secretPrefix = "acme/"
 
 // storage keeps certmagic's files in the vault: sealed, and shared between daemons.
 type storage struct {
@@ -26,16 +26,16 @@ type storage struct {
 }
 
 func (s *storage) Store(ctx context.Context, key string, value []byte) error {
-	return s.db.Write(ctx, func(tx *database.Tx) error { return s.vault.Put(ctx, tx, SecretPrefix+key, value) })
+	return s.db.Write(ctx, func(tx *database.Tx) error { return s.vault.Put(ctx, tx, secretPrefix+key, value) })
 }
 
 func (s *storage) Load(ctx context.Context, key string) ([]byte, error) {
-	return s.vault.Get(ctx, s.db, SecretPrefix+key)
+	return s.vault.Get(ctx, s.db, secretPrefix+key)
 }
 
 // under returns key itself and everything below it.
 func (s *storage) under(ctx context.Context, q database.Querier, key string) ([]vault.Entry, error) {
-	name := strings.TrimSuffix(SecretPrefix+key, "/")
+	name := strings.TrimSuffix(secretPrefix+key, "/")
 	entries, err := s.vault.List(ctx, q, name)
 	entries = slices.DeleteFunc(entries, func(e vault.Entry) bool { return !strings.HasPrefix(e.Name+"/", name+"/") })
 	if err == nil && len(entries) == 0 {
@@ -66,7 +66,7 @@ func (s *storage) List(ctx context.Context, prefix string, recursive bool) (keys
 	entries, err := s.under(ctx, s.db, prefix)
 	for _, entry := range entries {
 		key := strings.TrimSuffix(prefix, "/")
-		for step := range strings.SplitSeq(strings.TrimPrefix(entry.Name, SecretPrefix+key), "/") {
+		for step := range strings.SplitSeq(strings.TrimPrefix(entry.Name, secretPrefix+key), "/") {
 			if step == "" {
 				continue
 			}
@@ -93,7 +93,7 @@ func (s *storage) Stat(ctx context.Context, key string) (certmagic.KeyInfo, erro
 }
 
 func (s *storage) Lock(ctx context.Context, name string) error {
-	lock, err := s.db.Lock(ctx, SecretPrefix+name)
+	lock, err := s.db.Lock(ctx, secretPrefix+name)
 	if err == nil {
 		s.locks.Store(name, lock)
 	}

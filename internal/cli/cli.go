@@ -17,8 +17,6 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/node"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
 )
 
 // app is one run of the program.
@@ -191,72 +189,4 @@ func takes(names ...string) cobra.PositionalArgs {
 		}
 		return nil
 	}
-}
-
-func (a *app) config() (*config.Config, error) {
-	path := config.Find(a.configFlag)
-	if path == "" {
-		return nil, config.Errorf(`found no ./%s or %s; write one with "mir-keyd init --domain example.com", or try "mir-keyd serve --dev"`,
-			config.LocalPath, config.SystemPath)
-	}
-	return config.Load(path)
-}
-
-// optionalConfig serves commands that need no settings, but use those that exist.
-func (a *app) optionalConfig() (*config.Config, error) {
-	path := config.Find(a.configFlag)
-	if path == "" {
-		return &config.Config{}, nil
-	}
-	c, err := config.Load(path)
-	if path == config.SystemPath && a.configFlag == "" && errors.Is(err, os.ErrPermission) {
-		return &config.Config{}, nil // the service's settings are not this user's
-	}
-	return c, err
-}
-
-func parseDomain(name string) (string, error) {
-	ascii, err := typed.Domain(name)
-	if err != nil {
-		return "", usagef("the domain %q %v", name, err)
-	}
-	return ascii, nil
-}
-
-// someDomains returns the domain that --domain names, or else all.
-func someDomains(c *config.Config, flag string) (names []string, err error) {
-	if flag == "" {
-		for _, d := range c.Domains {
-			names = append(names, d.Name)
-		}
-		return names, nil
-	}
-	name, err := parseDomain(flag)
-	if err == nil && c.Domain(name) == nil {
-		err = usagef("%s is not a [[domain]] in %s", name, c.Path)
-	}
-	return []string{name}, err
-}
-
-// oneDomain returns the domain that --domain names, or else the only one.
-func oneDomain(c *config.Config, flag string) (string, error) {
-	names, err := someDomains(c, flag)
-	switch {
-	case err != nil:
-		return "", err
-	case len(names) != 1:
-		return "", usagef("%d domains are configured; name one with --domain", len(names))
-	}
-	return names[0], nil
-}
-
-// printf prints one line of the result. Its arguments cannot act on the terminal.
-func (a *app) printf(format string, args ...any) {
-	_, _ = a.stdout.WriteString(terminal.Line(fmt.Sprintf(format, args...)) + "\n") // Flush reports a failure
-}
-
-// sayf prints one line that is no part of the result.
-func (a *app) sayf(format string, args ...any) {
-	_ = a.stdout.Flush()
-	fmt.Fprintln(a.stderr, terminal.Line(fmt.Sprintf(format, args...)))
 }

@@ -61,3 +61,14 @@ func failIf(failed bool) error {
 	}
 	return nil
 }
+
+// printf prints one line of the result. Its arguments cannot act on the terminal.
+func (a *app) printf(format string, args ...any) {
+	_, _ = a.stdout.WriteString(terminal.Line(fmt.Sprintf(format, args...)) + "\n") // Flush reports a failure
+}
+
+// sayf prints one line that is no part of the result.
+func (a *app) sayf(format string, args ...any) {
+	_ = a.stdout.Flush()
+	fmt.Fprintln(a.stderr, terminal.Line(fmt.Sprintf(format, args...)))
+}

@@ -25,6 +25,9 @@ func (a *app) syncCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			for _, warning := range n.Config.Warnings {
+				a.sayf("warning: %s", warning)
+			}
 			statuses, err := eachDomain(ctx, names, func(name string) (publisher.Status, error) {
 				if dryRun {
 					return n.Publisher.Inspect(ctx, name, true)

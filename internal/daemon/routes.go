@@ -32,7 +32,7 @@ func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
 		{Pattern: "GET /readyz", Handler: g.ready},
 		{Pattern: "GET /metrics", Handler: d.metrics.Serve},
 	})
-	public = append(unlimited, httpapi.Route{Pattern: "GET " + claim.DocumentPath, Handler: g.live.ServeDocument})
+	public = slices.Concat(unlimited, []httpapi.Route{{Pattern: "GET " + claim.DocumentPath, Handler: g.live.ServeDocument}})
 	if g.Config.Public != nil && g.Config.Registry.Serve == config.ServePublic {
 		limiter := ratelimit.New(ratelimit.Options{
 			PerAddress: g.Config.Registry.RateLimit, PerPartner: g.Config.Registry.PartnerRateLimit,

@@ -40,7 +40,7 @@ func TestEachFaultIsFoundAndHasAFix(t *testing.T) {
 		"DNS alone":         {site: http.NotFoundHandler(), txt: inDNS},
 		"nothing":           {site: http.NotFoundHandler(), want: "https keys"},
 		"wrong certificate": {site: good, certificate: "other.example", txt: inDNS, want: "tls"},
-		"redirect away":     {site: http.RedirectHandler("https://cdn.example/", 302), txt: inDNS, want: "redirect"},
+		"redirect away":     {site: http.RedirectHandler("https://cdn.example/", http.StatusFound), txt: inDNS, want: "redirect"},
 		"content type":      {site: serving("text/plain", document), txt: inDNS, want: "content-type"},
 		"HTML":              {site: serving("text/html", "<!doctype html>"), want: "html keys"},
 		"bad fingerprint":   {site: serving("application/json", strings.Replace(string(Document(one, two)), two.Key.Public.Fingerprint(), Subject, 1)), want: "entry"},

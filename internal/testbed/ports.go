@@ -12,8 +12,8 @@ import (
 // connections, so that one stays free while its server restarts.
 const (
 	firstPort  = 10000
-	blockSize  = 500
-	blockCount = 40
+	blockSize  = 2000
+	blockCount = 10
 )
 
 var ports struct {

@@ -48,14 +48,10 @@ func (t *Token) AllowsType(name string) bool {
 	})
 }
 
-// Check fails with [ErrInvalid] once the token is revoked. The ledger calls it
-// inside each commit, so no cache can delay a revocation.
-func (t *Token) Check(ctx context.Context, q database.Querier) error {
-	exists, err := database.Value[bool](ctx, q, "SELECT 1 FROM tokens WHERE hash = ?", t.hash[:])
-	if err == nil && !exists {
-		return ErrInvalid
-	}
-	return err
+// Holds reports false once the token is revoked. The ledger asks inside each
+// commit, so no cache can delay a revocation.
+func (t *Token) Holds(ctx context.Context, q database.Querier) (bool, error) {
+	return database.Value[bool](ctx, q, "SELECT 1 FROM tokens WHERE hash = ?", t.hash[:])
 }
 
 var (
