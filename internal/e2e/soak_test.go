@@ -77,8 +77,8 @@ func TestSoak(t *testing.T) {
 			a.serve()
 		}
 		const samples = 30
-		// The slack is what caches, which are bounded, may still fill.
-		slack := map[string]float64{"mir_go_goroutines": 25, "mir_go_memstats_next_gc_bytes": 16e6, "mir_process_resident_memory_bytes": 64e6}
+		// The slack is what the bounded caches of pages and of hot keys may still fill.
+		slack := map[string]float64{"mir_go_goroutines": 25, "mir_go_memstats_next_gc_bytes": 32e6, "mir_process_resident_memory_bytes": 64e6}
 		series := map[string][]float64{}
 		for range samples {
 			time.Sleep(*soakTime / 2 / samples)
