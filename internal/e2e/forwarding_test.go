@@ -41,8 +41,16 @@ func TestEveryClaimArrivesOnceThroughOutagesLimitsAKillAndARotation(t *testing.T
 
 	signed := a.serve().signMany(quarter)
 	b.serve()
-	for b.get("/v1/types").status != 429 { // use up the allowance of this address
+	// limit uses up the allowance of this address, until A has met the limit.
+	limit := func() {
+		Eventually(t, "B rate-limits A", func() bool {
+			for n := 0; n < 500 && b.get("/v1/types").status != 429; n++ {
+			}
+			signed = append(signed, a.signMany(1)...)
+			return strings.Contains(b.callLocal("GET", "/metrics", "").body, `code="429",listener="public",route="POST /v1/claims/ingest"`)
+		})
 	}
+	limit()
 	signed = append(signed, a.signMany(quarter)...)
 	Eventually(t, "B has some", func() bool { return b.size() > 0 })
 	a.kill()
@@ -50,13 +58,11 @@ func TestEveryClaimArrivesOnceThroughOutagesLimitsAKillAndARotation(t *testing.T
 	b.process.Stop(syscall.SIGTERM)
 	a.ok("rotate", "--wait")
 	b.serve()
-	for b.get("/v1/types").status != 429 {
-	}
+	limit()
 	signed = append(signed, a.signMany(quarter)...)
 
 	Eventually(t, "B has all", func() bool { return b.size() >= len(signed) })
 	Equal(t, "B has exactly A's claims", sortedClaims(b.stored("shop.test")) == sortedClaims(signed), true)
-	Contains(t, b.callLocal("GET", "/metrics", "").body, `code="429",listener="public",route="POST /v1/claims/ingest"`)
 	Eventually(t, "A knows", func() bool {
 		return strings.Contains(run(a.command("status"), "").stdout, b.url()+": 0 waiting, 0 being retried, 0 refused")
 	})
