@@ -14,7 +14,7 @@ import (
 func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
 	before, remembered := known[v.Registry]
 	log, err := v.client.Log(ctx)
-	switch missing := lacksRoute(err) || errors.Is(err, errNotTheAPI); {
+	switch missing := notServed(err); {
 	case missing && remembered:
 		v.fault(Rollback, "", "it had a log, and now has none")
 		return nil

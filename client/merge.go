@@ -83,23 +83,26 @@ func (m *merger) judge(ctx context.Context, h *holding) verifier.Verdict {
 	return verdict
 }
 
+// rank sorts the best copy of a claim first: genuine, then proven, then earliest.
+func (h *holding) rank(verdict verifier.Verdict) string {
+	arrived, _ := claim.ParseTime(h.IngestedAt)
+	return fmt.Sprint(!verdict.Accepted(), verdict.Code == claim.InvalidSignature, h.proof == nil, arrived.Format("2006-01-02 15:04:05.000000000"))
+}
+
 func (m *merger) merge(ctx context.Context) []Found {
 	type judged struct {
 		*holding
 		verdict verifier.Verdict
+		rank    string
 	}
 	var all []judged
 	for _, v := range m.visits {
 		for _, h := range v.held {
-			all = append(all, judged{h, m.judge(ctx, h)})
+			verdict := m.judge(ctx, h)
+			all = append(all, judged{h, verdict, h.rank(verdict)})
 		}
 	}
-	// The best copy of each claim comes first: genuine, then proven, then earliest.
-	rank := func(j judged) string {
-		arrived, _ := claim.ParseTime(j.IngestedAt)
-		return fmt.Sprint(!j.verdict.Accepted(), j.verdict.Code == claim.InvalidSignature, j.proof == nil, arrived.Format("2006-01-02 15:04:05.000000000"))
-	}
-	slices.SortStableFunc(all, func(a, b judged) int { return strings.Compare(rank(a), rank(b)) })
+	slices.SortStableFunc(all, func(a, b judged) int { return strings.Compare(a.rank, b.rank) })
 
 	var found []*merged
 	bySig := map[[32]byte]*merged{}

@@ -78,10 +78,17 @@ func lacksRoute(err error) bool {
 	return hasStatus(err, http.StatusNotFound, http.StatusMethodNotAllowed, http.StatusNotImplemented)
 }
 
+// notServed is lacksRoute, or a site that answers every path with its own page.
+func notServed(err error) bool { return lacksRoute(err) || errors.Is(err, errNotTheAPI) }
+
+func (v *visit) askHint(ctx context.Context, q Query) (hint, error) {
+	return call[hint](ctx, v.client, "/v1/hints?"+q.filter().Encode(), nil)
+}
+
 func (v *visit) askHints(ctx context.Context, queries []Query) {
 	for _, q := range queries {
-		h, err := call[hint](ctx, v.client, "/v1/hints?"+q.filter().Encode(), nil)
-		if err != nil && !lacksRoute(err) && !errors.Is(err, errNotTheAPI) {
+		h, err := v.askHint(ctx, q)
+		if err != nil && !notServed(err) {
 			v.giveUp(err)
 			return
 		}
@@ -127,7 +134,7 @@ func (v *visit) list(ctx context.Context, q Query, hinted hint, limit int) (bool
 	}
 	if q.After.IsZero() && q.Before.IsZero() && len(seen) < hinted.Count && len(v.Faults) == 0 {
 		// Only an erasure since the hint could explain it; so ask once more.
-		again, err := call[hint](ctx, v.client, "/v1/hints?"+q.filter().Encode(), nil)
+		again, err := v.askHint(ctx, q)
 		if count := min(hinted.Count, again.Count); err == nil && len(seen) < count {
 			v.fault(Omitted, "", "it counts %d claims, but lists %d", count, len(seen))
 		}
@@ -154,7 +161,7 @@ func (v *visit) run(ctx context.Context, known map[string]Log, queries []Query, 
 	for i, q := range queries {
 		whole, err := v.list(ctx, q, v.hints[i], limit)
 		if v.complete = v.complete && whole; err != nil {
-			if lacksRoute(err) || errors.Is(err, errNotTheAPI) {
+			if notServed(err) {
 				v.Warnings, err = nil, errors.New("there is no registry at this address; give it without /v1")
 			}
 			v.giveUp(err)
