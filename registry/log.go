@@ -99,15 +99,7 @@ func (s *Service) getCheckpoint(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Service) getProof(w http.ResponseWriter, r *http.Request) error {
-	record, err := s.Ledger.Get(r.Context(), r.PathValue("id"))
-	if err != nil {
-		return err
-	}
-	proofs, err := s.Prove(r.Context(), record)
-	if err != nil {
-		return err
-	}
-	return httpapi.SendCacheable(w, r, revalidate, proofs[0].AppendJSON(nil))
+	return answerOne(s, w, r, s.Prove)
 }
 
 func (s *Service) getProofs(w http.ResponseWriter, r *http.Request) error {

@@ -25,6 +25,19 @@ func (s *Service) getClaim(w http.ResponseWriter, r *http.Request) error {
 	return httpapi.SendCacheable(w, r, recordMaxAge, record.AppendJSON(nil))
 }
 
+// answerOne serves what describe says of the claim whose ID is in the path.
+func answerOne[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.Request, describe func(context.Context, ...*Record) ([]V, error)) error {
+	record, err := s.Ledger.Get(r.Context(), r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	values, err := describe(r.Context(), record)
+	if err != nil {
+		return err
+	}
+	return httpapi.SendCacheable(w, r, revalidate, values[0].AppendJSON(nil))
+}
+
 // answerEach serves a batch of the form {claimIds: [...]}. describe gets nil for an
 // ID that is unknown or erased.
 func answerEach[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.Request, describe func(context.Context, ...*Record) ([]V, error)) error {

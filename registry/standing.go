@@ -92,15 +92,7 @@ func standingOf(record *Record, fingerprint string, history History) Standing {
 }
 
 func (s *Service) getStanding(w http.ResponseWriter, r *http.Request) error {
-	record, err := s.Ledger.Get(r.Context(), r.PathValue("id"))
-	if err != nil {
-		return err
-	}
-	standings, err := s.Standings(r.Context(), record)
-	if err != nil {
-		return err
-	}
-	return httpapi.SendCacheable(w, r, revalidate, standings[0].AppendJSON(nil))
+	return answerOne(s, w, r, s.Standings)
 }
 
 func (s *Service) getStandings(w http.ResponseWriter, r *http.Request) error {
