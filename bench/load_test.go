@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/need"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 // Every event has another user, so that the index by subject is written at random.

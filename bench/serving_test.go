@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 // against alternates a load with its baseline, so that both meet the same noise.

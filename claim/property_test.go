@@ -15,7 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/need"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 )
 
 // spelling is one JSON value, written canonically and in some other way.

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/tlogfmt"
 )
 
 // This file holds a registry to its log.

@@ -14,8 +14,8 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
-	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/tlogfmt"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 

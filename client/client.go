@@ -25,8 +25,8 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/mir-keyd/mir-keyd/internal/jsonstream"
-	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
+	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
 )
 
 // Options adjust a client. The zero value suits a public registry.

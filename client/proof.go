@@ -12,7 +12,7 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/tlogfmt"
 )
 
 // Log is a registry's log as it was at one time.

@@ -18,8 +18,8 @@ import (
 	"github.com/mir-keyd/mir-keyd/dnsprovider/rfc2136"
 	"github.com/mir-keyd/mir-keyd/dnsprovider/route53"
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
-	"github.com/mir-keyd/mir-keyd/internal/testbed/dnshost"
+	"github.com/mir-keyd/mir-keyd/internal/test/dnshost"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 const name, owner = "_mir-key", "_mir-key." + dnshost.Zone

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
 

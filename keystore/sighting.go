@@ -3,7 +3,7 @@ package keystore
 import (
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Visibility is how far a key was seen from outside.

@@ -10,7 +10,7 @@ import (
 	"github.com/libdns/libdns"
 
 	"github.com/mir-keyd/mir-keyd/dnsprovider"
-	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 )
 
 // Challenge is one TXT value for an ACME dns-01 challenge, written through the

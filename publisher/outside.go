@@ -13,7 +13,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
-	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/dnsprovider"
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
 	"github.com/mir-keyd/mir-keyd/keystore"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )

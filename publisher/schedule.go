@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
 

@@ -8,8 +8,8 @@ import (
 	"regexp"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
-	"github.com/mir-keyd/mir-keyd/internal/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
 )
 
 // documentFile is a mir.json that another web server serves.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/jsonstream"
+	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/tlogfmt"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 )
 

@@ -13,7 +13,7 @@ import (
 	"strings"
 
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 var queryParams = []string{"subject", "domain", "type", "after", "before", "order", "limit", "cursor"}

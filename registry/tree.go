@@ -10,7 +10,7 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
-	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/tlogfmt"
 )
 
 // The Merkle tree grows in the transaction that stores the claims. Its root is

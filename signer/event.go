@@ -14,9 +14,9 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/pii"
+	"github.com/mir-keyd/mir-keyd/internal/text/pii"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/internal/token"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
 

@@ -12,8 +12,8 @@ import (
 	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
-	"github.com/mir-keyd/mir-keyd/internal/pause"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
 	"github.com/mir-keyd/mir-keyd/internal/token"
 	"github.com/mir-keyd/mir-keyd/keystore"
 	"github.com/mir-keyd/mir-keyd/registry"

@@ -10,7 +10,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
-	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
 )
 
 // Channel is where a domain's keys were read.

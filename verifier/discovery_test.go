@@ -11,7 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 

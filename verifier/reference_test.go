@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/need"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/fastverify"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/fastverify"
 )
 
 // Options are a verifier's keys and policy. The zero value discovers keys and

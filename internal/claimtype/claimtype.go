@@ -15,8 +15,8 @@ import (
 	"github.com/santhosh-tekuri/jsonschema/v6/kind"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/textfile"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 var core = [][2]string{

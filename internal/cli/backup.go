@@ -14,11 +14,11 @@ import (
 	"filippo.io/age"
 	"github.com/spf13/cobra"
 
-	"github.com/mir-keyd/mir-keyd/internal/backup"
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/feature/backup"
 	"github.com/mir-keyd/mir-keyd/internal/node"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 )
 
 const passphraseVariable = "MIR_KEYD_BACKUP_PASSPHRASE"
@@ -119,7 +119,7 @@ func (a *app) backup(ctx context.Context, n *node.Node, path string, f backupFla
 	progress := terminal.NewProgress(a.stderr, "rows")
 	write := func(w io.Writer) (err error) {
 		defer progress.Clear()
-		header, err = backup.Write(ctx, n, w, recipients, progress.Add)
+		header, err = backup.Installation{Config: n.Config, DB: n.DB, Vault: n.Vault}.Write(ctx, w, recipients, progress.Add)
 		return err
 	}
 	if path == "-" {

@@ -14,9 +14,9 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/daemon"
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
 	"github.com/mir-keyd/mir-keyd/internal/node"
-	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 	"github.com/mir-keyd/mir-keyd/internal/token"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/doctor"
+	"github.com/mir-keyd/mir-keyd/internal/feature/doctor"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 func domainFlag(command *cobra.Command, domain *string) {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mir-keyd/mir-keyd/internal/mirror"
+	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/signer"
 )

@@ -18,10 +18,10 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/keyfetch"
 	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
 

@@ -6,8 +6,8 @@ import (
 	"io"
 	"os"
 
-	"github.com/mir-keyd/mir-keyd/internal/jsonstream"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 )
 
 // eachInput opens each file in turn; "-" or no file at all is standard input.

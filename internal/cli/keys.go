@@ -10,7 +10,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/node"
-	"github.com/mir-keyd/mir-keyd/internal/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
 	"github.com/mir-keyd/mir-keyd/keystore"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )

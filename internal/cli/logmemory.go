@@ -12,9 +12,9 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"github.com/mir-keyd/mir-keyd/client"
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/tlogfmt"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/tlogfmt"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
 )
 
 // logMemory is the folder in which lookup keeps each registry's last checkpoint.

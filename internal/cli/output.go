@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 )
 
 // report prints value under --json, and otherwise calls plain.

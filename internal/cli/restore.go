@@ -15,9 +15,10 @@ import (
 	"filippo.io/age"
 	"github.com/spf13/cobra"
 
-	"github.com/mir-keyd/mir-keyd/internal/backup"
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/feature/backup"
+	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
 
@@ -92,6 +93,11 @@ func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err err
 	if f.Documents, err = a.savedDocuments(f.Config, f.documents); err != nil {
 		return err
 	}
+	if f.DB, err = node.OpenDatabase(ctx, f.Config); err != nil {
+		return err
+	}
+	defer f.DB.Close()
+	f.MasterKey = node.MasterKey(f.Config)
 	progress := terminal.NewProgress(a.stderr, "rows")
 	f.Progress = progress.Add
 	restored, err := f.Run(ctx, opened)

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mir-keyd/mir-keyd/internal/node"
-	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
 

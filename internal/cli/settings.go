@@ -5,7 +5,7 @@ import (
 	"os"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 func (a *app) config() (*config.Config, error) {

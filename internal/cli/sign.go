@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/jsonstream"
 	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
 	"github.com/mir-keyd/mir-keyd/registry"
 	"github.com/mir-keyd/mir-keyd/signer"
 )

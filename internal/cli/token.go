@@ -14,8 +14,8 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/internal/token"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
 )
 
 func (a *app) tokenCommand() *cobra.Command {

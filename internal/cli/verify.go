@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/claimfile"
+	"github.com/mir-keyd/mir-keyd/internal/cli/claimfile"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/jsonstream"
-	"github.com/mir-keyd/mir-keyd/internal/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // checker fills in defaults and collects every problem, so that one run shows all.

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 const minimal = "[public]\n[[domain]]\nname = \"Shop.Example\"\n"

@@ -16,8 +16,8 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"github.com/mir-keyd/mir-keyd/internal/textfile"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Where the file is looked for.

@@ -7,7 +7,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/mir-keyd/mir-keyd/internal/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 

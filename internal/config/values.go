@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // This file checks and normalises single values.

@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/certs"
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/metrics"
+	"github.com/mir-keyd/mir-keyd/internal/daemon/metrics"
+	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 )
 

@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/mirror"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/publisher"
 	"github.com/mir-keyd/mir-keyd/signer"
 )

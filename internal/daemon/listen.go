@@ -16,9 +16,9 @@ import (
 
 	"golang.org/x/net/netutil"
 
-	"github.com/mir-keyd/mir-keyd/internal/certs"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/dnsserver"
+	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
 

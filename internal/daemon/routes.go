@@ -8,10 +8,10 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/daemon/web"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	"github.com/mir-keyd/mir-keyd/internal/ratelimit"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi/ratelimit"
 	"github.com/mir-keyd/mir-keyd/internal/token"
-	"github.com/mir-keyd/mir-keyd/internal/web"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
 

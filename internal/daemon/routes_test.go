@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 func TestOpenAPIDescribesEveryRoute(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 )
 
 // SQLite's own checkpoints run inside a commit, and stall everyone who shares the

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 func TestMain(m *testing.M) { os.Exit(Run(m)) }

@@ -7,7 +7,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 )
 
 // Lock is held across all processes that share the database. It ends with its

@@ -15,7 +15,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 
-	"github.com/mir-keyd/mir-keyd/internal/pause"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 )
 
 type postgres struct {

@@ -14,7 +14,7 @@ import (
 	"github.com/gofrs/flock"
 	_ "modernc.org/sqlite" // the driver
 
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
 )
 
 // FileName is the SQLite database's name in the data folder.

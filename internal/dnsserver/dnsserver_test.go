@@ -13,8 +13,8 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
 	"github.com/mir-keyd/mir-keyd/internal/dnsserver"
-	"github.com/mir-keyd/mir-keyd/internal/need"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 const apex = "_mir-key.shop.example."

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 func router(handler httpapi.Handler) http.Handler {

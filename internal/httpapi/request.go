@@ -13,9 +13,9 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/mir-keyd/mir-keyd/internal/jsonstream"
-	"github.com/mir-keyd/mir-keyd/internal/textfile"
-	"github.com/mir-keyd/mir-keyd/internal/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
+	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Limits of request bodies.

@@ -13,10 +13,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/certs"
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/internal/token"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 	"github.com/mir-keyd/mir-keyd/keystore"

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/mirror"
+	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
 	"github.com/mir-keyd/mir-keyd/publisher"
 	"github.com/mir-keyd/mir-keyd/signer"
 )

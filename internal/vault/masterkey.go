@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/crypto/chacha20poly1305"
 
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
-	"github.com/mir-keyd/mir-keyd/internal/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
 )
 
 // KeyVariable is the environment variable that may hold the master key.

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
-	"github.com/mir-keyd/mir-keyd/internal/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
 )
 
 // reseal seals every secret under another key.

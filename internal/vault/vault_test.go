@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
-	. "github.com/mir-keyd/mir-keyd/internal/testbed"
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 )
 

@@ -1,0 +1,108 @@
+package web
+
+import (
+	"cmp"
+	"context"
+	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
+	"github.com/mir-keyd/mir-keyd/registry"
+	"github.com/mir-keyd/mir-keyd/verifier"
+)
+
+// row is a stored claim.
+type row struct {
+	*claim.Claim
+	Record *registry.Record
+}
+
+type listingView struct {
+	registry.Page
+	Rows []row
+}
+
+func newListingView(page registry.Page) *listingView {
+	l := &listingView{Page: page}
+	for i := range page.Records {
+		if c, err := claim.Parse(page.Records[i].Claim); err == nil {
+			l.Rows = append(l.Rows, row{c, &page.Records[i]})
+		}
+	}
+	return l
+}
+
+type claimView struct {
+	row
+	Standing registry.Standing
+	// Suspect is set for a claim that arrived after its key had ended.
+	Suspect bool
+	Proof   registry.Proof
+}
+
+func (p *Page) showClaim(ctx context.Context, v *view) error {
+	record, err := p.registry.Ledger.Get(ctx, v.Query)
+	if err != nil {
+		return err
+	}
+	c, parseErr := claim.Parse(record.Claim)
+	standings, standingErr := p.registry.Standings(ctx, record)
+	proofs, proofErr := p.registry.Prove(ctx, record)
+	if err := cmp.Or(parseErr, standingErr, proofErr); err != nil {
+		return err
+	}
+	before := standings[0].IngestedBefore
+	v.Title, v.Claim = c.Type(), &claimView{row{c, record}, standings[0], before != nil && !*before, proofs[0]}
+	v.Verdict = newVerdictView(p.registry.Verify(ctx, record.Claim))
+	if v.Claim.Suspect && v.Verdict.Accepted() { // a green box would drown out the warning
+		v.Verdict.Tone, v.Verdict.Headline = "unsure", "The signature is valid, but the claim arrived late"
+	}
+	return nil
+}
+
+// readable indents JSON, and spells out characters that would hide or reorder text.
+func readable(text []byte) string {
+	value := jsontext.Value(text).Clone()
+	_ = value.Indent(jsontext.WithIndent("  ")) // it has been parsed before
+	lines := strings.Split(string(value), "\n")
+	for i, line := range lines {
+		lines[i] = terminal.Line(line)
+	}
+	return strings.Join(lines, "\n")
+}
+
+// ReadableMetadata returns the metadata for showing.
+func (c *claimView) ReadableMetadata() string { return readable(c.Metadata()) }
+
+// ReadableClaim returns the claim for showing; it still verifies.
+func (c *claimView) ReadableClaim() string { return readable(c.Record.Claim) }
+
+// Leaf returns the log's entry.
+func (c *claimView) Leaf() string { return string(c.Proof.Leaf) }
+
+type verdictView struct {
+	verifier.Verdict
+	Tone, Headline, Detail string
+}
+
+var headlines = map[claim.Code]string{
+	claim.InvalidSchema:         "This is not a well-formed claim",
+	claim.CanonicalizationError: "This claim holds a value that cannot be signed",
+	claim.KeyNotFound:           "The domain does not publish this claim’s key",
+	claim.KeyExpired:            "This claim is dated after its key expired",
+	claim.InvalidSignature:      "This claim was altered, or never signed by the domain",
+	claim.ClaimExpired:          "This claim is dated in the future",
+}
+
+func newVerdictView(verdict verifier.Verdict) *verdictView {
+	v := &verdictView{verdict, "bad", headlines[verdict.Code], sentence(terminal.Line(verdict.Message))}
+	switch {
+	case verdict.Accepted():
+		v.Tone, v.Headline = "good", "The domain signed this claim, and it is unaltered"
+	case verdict.Unavailable:
+		v.Tone, v.Headline = "unsure", "The domain’s keys could not be looked up"
+	}
+	return v
+}

@@ -1,0 +1,94 @@
+// Package backup writes an installation to one encrypted file, and brings it back
+// in a way that does no harm however old the file is.
+package backup
+
+import (
+	"context"
+	"encoding/gob"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"filippo.io/age"
+
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/vault"
+	"github.com/mir-keyd/mir-keyd/keystore"
+	"github.com/mir-keyd/mir-keyd/registry"
+)
+
+// Installation is what a backup is taken of.
+type Installation struct {
+	Config *config.Config
+	DB     *database.DB
+	Vault  *vault.Vault
+}
+
+// Write streams one consistent state, while signing goes on.
+func (n Installation) Write(ctx context.Context, file io.Writer, recipients []age.Recipient, progress func(rows int)) (header Header, err error) {
+	log, err := registry.OpenLog(ctx, n.Vault, n.Config.Hostname())
+	if err != nil {
+		return header, err
+	}
+	header = Header{Format: formatVersion, Schema: database.SchemaVersion(), Taken: time.Now().UTC().Truncate(time.Microsecond), LogOrigin: log.Origin}
+	settings, err := os.Stat(n.Config.Path)
+	if err != nil {
+		return header, err
+	}
+	header.SettingsMode = settings.Mode().Perm()
+	if header.Settings, err = os.ReadFile(n.Config.Path); err != nil {
+		return header, err
+	}
+	sealed, err := age.Encrypt(file, recipients...)
+	if err != nil {
+		return header, err
+	}
+	encoder := gob.NewEncoder(sealed)
+	err = n.DB.Snapshot(ctx, func(q database.Querier) (err error) {
+		if header.MasterKey, err = n.Vault.ExportKey(ctx, q); err != nil {
+			return err
+		}
+		if header.Claims, err = registry.SizeIn(ctx, q); err != nil {
+			return err
+		}
+		if err := encoder.Encode(header); err != nil {
+			return err
+		}
+		return database.Export(ctx, q, func(rows database.Rows) error {
+			progress(rows.Count())
+			return encoder.Encode(withoutSigningKeys(rows))
+		})
+	})
+	if err == nil {
+		err = encoder.Encode(database.Rows{})
+	}
+	if err != nil {
+		return header, err
+	}
+	return header, sealed.Close()
+}
+
+// withoutSigningKeys leaves out the private keys of domains and of the log. A restore
+// would never use them, and so a stolen backup cannot sign.
+func withoutSigningKeys(rows database.Rows) database.Rows {
+	if rows.Table != "secrets" {
+		return rows
+	}
+	kept := database.Rows{Table: rows.Table, Columns: rows.Columns}
+	for row := range slices.Chunk(rows.Values, len(rows.Columns)) {
+		if name := row[slices.Index(rows.Columns, "name")].(string); name != registry.LogSecret && !strings.HasPrefix(name, keystore.PrivateKeyPrefix) {
+			kept.Values = append(kept.Values, row...)
+		}
+	}
+	return kept
+}
+
+// Born returns the earliest sign of life of an installation, or of those it was restored from.
+func Born(ctx context.Context, db *database.DB) (born time.Time, err error) {
+	_, err = database.Row(ctx, db, `SELECT MIN(at) FROM (SELECT MIN(at) AS at FROM key_events UNION ALL
+		SELECT MIN(modified) FROM secrets UNION ALL SELECT ingested FROM claims WHERE seq = 1) AS signs`)(database.Time(&born))
+	return born, err
+}
