@@ -14,7 +14,13 @@ import (
 
 // PolicyOf returns the durations in a domain's settings.
 func PolicyOf(d *config.Domain) Policy {
-	return Policy{d.KeyLifetime.Get(), d.Overlap.Get(), d.DNSRetention.Get(), d.TTL.Get(), d.WellKnown == config.Off}
+	return Policy{
+		Lifetime:     d.KeyLifetime.Get(),
+		Overlap:      d.Overlap.Get(),
+		DNSRetention: d.DNSRetention.Get(),
+		TTL:          d.TTL.Get(),
+		DNSOnly:      d.WellKnown == config.Off,
+	}
 }
 
 func subjectSecretName(domain string) string { return "subject/" + domain }
@@ -79,7 +85,8 @@ func (s *Store) create(ctx context.Context, tx *database.Tx, now time.Time, d *c
 	if err != nil || added == 0 { // another process was first
 		return err
 	}
-	if err := s.vault.Put(ctx, tx, subjectSecretName(d.Name), []byte(cmp.Or(secret, rand.Text()+rand.Text()))); err != nil {
+	secret = cmp.Or(secret, rand.Text()+rand.Text())
+	if err := s.vault.Put(ctx, tx, subjectSecretName(d.Name), []byte(secret)); err != nil {
 		return err
 	}
 	ring := &Ring{Domain: d.Name}
@@ -87,7 +94,9 @@ func (s *Store) create(ctx context.Context, tx *database.Tx, now time.Time, d *c
 	return s.save(ctx, tx, &Ring{}, ring)
 }
 
-func (s *Store) changeSubjects(ctx context.Context, tx *database.Tx, d *config.Domain, secret string, hasClaims HasClaims) error {
+func (s *Store) changeSubjects(
+	ctx context.Context, tx *database.Tx, d *config.Domain, secret string, hasClaims HasClaims,
+) error {
 	used, err := hasClaims(ctx, tx, d.Name)
 	if err != nil {
 		return err

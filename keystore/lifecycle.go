@@ -37,7 +37,8 @@ func (r *Ring) Advance(now time.Time, policy Policy, latestClaims map[string]tim
 		if key.State != Retiring || now.Before(key.OverlapEnd(policy)) {
 			continue
 		}
-		key.State, key.Expires = Retired, key.OverlapEnd(policy)
+		key.State = Retired
+		key.Expires = key.OverlapEnd(policy)
 		if latest := latestClaims[key.Fingerprint]; latest.After(key.Expires) {
 			key.Expires = latest.Truncate(time.Microsecond)
 		}
@@ -55,7 +56,7 @@ type Publication struct {
 
 // Publication returns what should be published at now.
 func (r *Ring) Publication(now time.Time, policy Policy) Publication {
-	want := Publication{make([]claim.Key, 0, len(r.Keys)), nil, policy.TTL}
+	want := Publication{Document: make([]claim.Key, 0, len(r.Keys)), TTL: policy.TTL}
 	if now.Before(r.cautiousUntil) {
 		want.TTL = min(want.TTL, cautiousTTL)
 	}
@@ -118,14 +119,17 @@ func (r *Ring) Rotate(now Moment, reason string) bool {
 	if remaining, seen := standby.CacheWait(now); !seen || remaining > 0 {
 		return false
 	}
-	active.State, active.Replaced = Retiring, now.Wall
+	active.State = Retiring
+	active.Replaced = now.Wall
 	r.note(now.Wall, active, "retiring", "its private half is destroyed")
 	r.activate(now.Wall, standby, reason)
 	return true
 }
 
 func (r *Ring) activate(now time.Time, key *Key, reason string) {
-	key.State, key.Activated, key.sighting = Active, now, sighting{}
+	key.State = Active
+	key.Activated = now
+	key.sighting = sighting{}
 	r.note(now, key, "activated", reason)
 	r.topUp(now)
 }
@@ -139,7 +143,9 @@ func (r *Ring) Revoke(now, at time.Time, purge bool, keys ...*Key) {
 			key.Replaced = now
 		}
 		key.Expires = earlierExpiry(key.Expires, at)
-		key.State, key.Purged, key.sighting = Revoked, key.Purged || purge, sighting{}
+		key.State = Revoked
+		key.Purged = key.Purged || purge
+		key.sighting = sighting{}
 		if *key == before {
 			continue
 		}

@@ -28,7 +28,8 @@ func Now() Moment {
 	now := Moment{Wall: time.Now().UTC().Truncate(time.Microsecond)}
 	var uptime unix.Timespec
 	if unix.ClockGettime(unix.CLOCK_MONOTONIC, &uptime) == nil {
-		now.Boot, now.Uptime = bootID(), uptime.Nano()
+		now.Boot = bootID()
+		now.Uptime = uptime.Nano()
 	}
 	return now
 }
@@ -46,14 +47,18 @@ type wait struct {
 	Length int64  `json:"length"` // nanoseconds
 }
 
+func newWait(from Moment, length time.Duration) wait {
+	return wait{From: from, Length: int64(length)}
+}
+
 func (w wait) started() bool { return !w.From.Wall.IsZero() }
 
 func (w wait) remaining(now Moment) time.Duration {
 	return max(0, time.Duration(w.Length)-max(0, now.since(w.From)))
 }
 
-// unstuck restarts a wait that began "in the future", under a clock since corrected.
-func (w wait) unstuck(now Moment) wait {
+// restartIfAhead restarts a wait that began "in the future", under a clock since corrected.
+func (w wait) restartIfAhead(now Moment) wait {
 	if w.started() && now.since(w.From) < -time.Minute {
 		w.From = now
 	}

@@ -104,7 +104,9 @@ type Channel struct {
 // additions that are yet to be stored.
 func (r *Ring) Clone() *Ring {
 	clone := *r
-	clone.Keys, clone.events, clone.private = slices.Clone(r.Keys), nil, nil
+	clone.Keys = slices.Clone(r.Keys)
+	clone.events = nil
+	clone.private = nil
 	return &clone
 }
 
@@ -129,7 +131,13 @@ func (r *Ring) Find(public claim.PublicKey) *Key {
 }
 
 func (r *Ring) note(now time.Time, key *Key, event, detail string) {
-	r.events = append(r.events, Event{now, r.Domain, key.Fingerprint, event, detail})
+	r.events = append(r.events, Event{
+		At:          now,
+		Domain:      r.Domain,
+		Fingerprint: key.Fingerprint,
+		Event:       event,
+		Detail:      detail,
+	})
 }
 
 func newKey(public claim.Key, state State) Key {

@@ -47,41 +47,57 @@ type cacheHorizon struct {
 // Record takes in a look. A key's wait for caches starts when it is seen
 // everywhere, and starts over whenever it is not.
 func (r *Ring) Record(now Moment, policy Policy, look Look) {
-	previous, lifetime := time.Duration(r.caches.Lifetime), max(look.Lifetime, policy.TTL)
-	if look.Partial {
-		lifetime = max(lifetime, previous)
-	}
-	r.caches.Earlier = r.caches.Earlier.unstuck(now)
-	if lifetime < previous {
-		r.caches.Earlier = wait{now, int64(max(previous, r.caches.Earlier.remaining(now)))}
-	}
-	r.caches.Lifetime = int64(lifetime)
-
+	r.caches.update(now, max(look.Lifetime, policy.TTL), look.Partial)
 	for i := range r.Keys {
 		if key := &r.Keys[i]; key.State == Next {
-			r.recordKey(now, key, look, max(lifetime, r.caches.Earlier.remaining(now)))
+			r.recordKey(now, key, look)
 		}
 	}
 }
 
-func (r *Ring) recordKey(now Moment, key *Key, look Look, cached time.Duration) {
-	visibility, seen := look.Visibility(key), &key.sighting
+// update takes in how long the answers of one look may be cached.
+func (c *cacheHorizon) update(now Moment, lifetime time.Duration, partial bool) {
+	previous := time.Duration(c.Lifetime)
+	if partial { // the silent server may still give the longer lifetime
+		lifetime = max(lifetime, previous)
+	}
+	c.Earlier = c.Earlier.restartIfAhead(now)
+	if lifetime < previous {
+		c.Earlier = newWait(now, max(previous, c.Earlier.remaining(now)))
+	}
+	c.Lifetime = int64(lifetime)
+}
+
+// longest returns how much longer a cache may keep any answer given until now.
+func (c *cacheHorizon) longest(now Moment) time.Duration {
+	return max(time.Duration(c.Lifetime), c.Earlier.remaining(now))
+}
+
+// recordKey keeps this true: a key's wait has run only while every look found it
+// everywhere. So a look that failed ends the wait too, as it may have hidden a gap.
+func (r *Ring) recordKey(now Moment, key *Key, look Look) {
+	visibility := look.Visibility(key)
+	seen := &key.sighting
 	if visibility != Undetermined {
 		seen.OnFirstChannel = visibility >= OnFirstChannel
 	}
+
+	everywhere := visibility == Everywhere
+	waiting := seen.Caches.started()
 	switch {
-	case visibility != Everywhere && seen.Caches.started():
+	case waiting && !everywhere:
 		seen.Caches = wait{}
 		r.note(now.Wall, key, "lost-sight", "not visible on every channel; the wait for caches starts over")
-	case visibility == Everywhere && !seen.Caches.started():
-		seen.Caches = wait{now, int64(cached)}
+	case everywhere && !waiting:
+		cached := r.caches.longest(now)
+		seen.Caches = newWait(now, cached)
 		event := "seen"
 		if look.Assumed {
 			event = "assumed-seen"
 		}
 		r.note(now.Wall, key, event, "caches may lack it for "+typed.FormatDuration(cached))
 	default:
-		seen.Caches = seen.Caches.unstuck(now)
+		seen.Caches = seen.Caches.restartIfAhead(now)
 	}
 }
 
@@ -93,5 +109,6 @@ func (k *Key) CacheWait(now Moment) (time.Duration, bool) {
 
 // WasPublished reports whether the key is known to have reached verifiers.
 func (k *Key) WasPublished() bool {
-	return k.State != Next && k.State != Revoked || k.sighting.OnFirstChannel
+	pastStandby := k.State != Next && k.State != Revoked
+	return pastStandby || k.sighting.OnFirstChannel
 }

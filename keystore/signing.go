@@ -21,7 +21,8 @@ type SigningKey struct {
 // SigningKey unseals a domain's active key.
 func (s *Store) SigningKey(ctx context.Context, domain string) (key *SigningKey, err error) {
 	err = s.db.Snapshot(ctx, func(q database.Querier) error {
-		fingerprint, err := database.Value[string](ctx, q, "SELECT fingerprint FROM keys WHERE domain = ? AND state = 'active'", domain)
+		const query = "SELECT fingerprint FROM keys WHERE domain = ? AND state = 'active'"
+		fingerprint, err := database.Value[string](ctx, q, query, domain)
 		if err != nil || fingerprint == "" {
 			return cmp.Or(err, ErrNotActive)
 		}
@@ -36,5 +37,6 @@ func (s *Store) SigningKey(ctx context.Context, domain string) (key *SigningKey,
 
 // Holds reports false once the key is replaced or revoked. The ledger asks inside each commit.
 func (k *SigningKey) Holds(ctx context.Context, q database.Querier) (bool, error) {
-	return database.Value[bool](ctx, q, "SELECT 1 FROM keys WHERE domain = ? AND fingerprint = ? AND state = 'active'", k.domain, k.fingerprint)
+	const query = "SELECT 1 FROM keys WHERE domain = ? AND fingerprint = ? AND state = 'active'"
+	return database.Value[bool](ctx, q, query, k.domain, k.fingerprint)
 }

@@ -34,6 +34,9 @@ type watch struct {
 	CautiousUntil time.Time    `json:"cautiousUntil"`
 }
 
+// PrivateKeyPrefix starts the vault names of private keys.
+const PrivateKeyPrefix = "key/"
+
 func privateKeyName(domain, fingerprint string) string {
 	return PrivateKeyPrefix + domain + "/" + fingerprint
 }
@@ -73,29 +76,39 @@ func load(ctx context.Context, q database.Querier, domain string) (*Ring, error)
 }
 
 // loadWhere uses one statement, so that it reads one consistent state.
-func loadWhere[A string | int64](ctx context.Context, q database.Querier, condition string, arg A) (rings []*Ring, err error) {
-	err = database.Each(ctx, q, func(rows *sql.Rows) error {
+func loadWhere[A string | int64](ctx context.Context, q database.Querier, condition string, arg A) ([]*Ring, error) {
+	var rings []*Ring
+	err := database.Each(ctx, q, func(rows *sql.Rows) error {
 		var domain string
 		var watched, public, seen sql.RawBytes
 		var key Key
-		if err := rows.Scan(&domain, &watched, &key.Fingerprint, &public, &key.State, database.Time(&key.Created),
-			database.Time(&key.Activated), database.Time(&key.Replaced), database.Time(&key.Expires), &key.Purged, &seen); err != nil {
+		err := rows.Scan(&domain, &watched, &key.Fingerprint, &public, &key.State,
+			database.Time(&key.Created), database.Time(&key.Activated),
+			database.Time(&key.Replaced), database.Time(&key.Expires), &key.Purged, &seen)
+		if err != nil {
 			return err
 		}
 		if len(rings) == 0 || rings[len(rings)-1].Domain != domain {
-			var w watch
-			if err := json.Unmarshal(watched, &w); err != nil {
+			ring, err := decodeRing(domain, watched)
+			if err != nil {
 				return err
 			}
-			rings = append(rings, &Ring{Domain: domain, Findings: w.Findings, caches: w.Caches, cautiousUntil: w.CautiousUntil})
+			rings = append(rings, ring)
 		}
 		copy(key.Public[:], public)
-		err := json.Unmarshal(seen, &key.sighting)
-		rings[len(rings)-1].Keys = append(rings[len(rings)-1].Keys, key)
+		err = json.Unmarshal(seen, &key.sighting)
+		ring := rings[len(rings)-1]
+		ring.Keys = append(ring.Keys, key)
 		return err
 	}, `SELECT d.name, d.watch, fingerprint, public, state, created, activated, replaced, expires, purged, sighting
 		FROM domains d JOIN keys ON domain = d.name WHERE `+condition+" ORDER BY d.name, position", arg)
 	return rings, err
+}
+
+func decodeRing(domain string, watched []byte) (*Ring, error) {
+	var w watch
+	err := json.Unmarshal(watched, &w)
+	return &Ring{Domain: domain, Findings: w.Findings, caches: w.Caches, cautiousUntil: w.CautiousUntil}, err
 }
 
 // Update applies change to a domain's ring in one transaction, and returns the
@@ -112,7 +125,9 @@ func (s *Store) Update(ctx context.Context, domain string, change func(*Ring) er
 		if err := change(ring); err != nil {
 			return err
 		}
-		destroyed = slices.ContainsFunc(before.Keys, func(k Key) bool { return k.MaySign() && !ring.Find(k.Public).MaySign() })
+		destroyed = slices.ContainsFunc(before.Keys, func(k Key) bool {
+			return k.MaySign() && !ring.Find(k.Public).MaySign()
+		})
 		return s.save(ctx, tx, before, ring)
 	})
 	if err != nil {
@@ -149,7 +164,8 @@ func (s *Store) save(ctx context.Context, tx *database.Tx, before, ring *Ring) e
 		}
 	}
 	if republish {
-		if err := tx.Exec(ctx, "UPDATE domains SET revision = (SELECT MAX(revision) + 1 FROM domains) WHERE name = ?", ring.Domain); err != nil {
+		const raise = "UPDATE domains SET revision = (SELECT MAX(revision) + 1 FROM domains) WHERE name = ?"
+		if err := tx.Exec(ctx, raise, ring.Domain); err != nil {
 			return err
 		}
 	}
@@ -175,12 +191,15 @@ func (s *Store) saveKey(ctx context.Context, tx *database.Tx, ring *Ring, positi
 	if err != nil {
 		return err
 	}
-	return tx.Exec(ctx, `INSERT INTO keys (domain, fingerprint, position, public, state, created, activated, replaced, expires, purged, sighting)
-		VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (domain, fingerprint) DO UPDATE SET position = excluded.position,
+	return tx.Exec(ctx, `INSERT INTO keys
+		(domain, fingerprint, position, public, state, created, activated, replaced, expires, purged, sighting)
+		VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+		ON CONFLICT (domain, fingerprint) DO UPDATE SET position = excluded.position,
 		state = excluded.state, created = excluded.created, activated = excluded.activated, replaced = excluded.replaced,
 		expires = excluded.expires, purged = excluded.purged, sighting = excluded.sighting`,
-		ring.Domain, key.Fingerprint, position, key.Public[:], string(key.State), database.Micros(key.Created),
-		database.Micros(key.Activated), database.Micros(key.Replaced), database.Micros(key.Expires), database.Flag(key.Purged), string(seen))
+		ring.Domain, key.Fingerprint, position, key.Public[:], string(key.State),
+		database.Micros(key.Created), database.Micros(key.Activated),
+		database.Micros(key.Replaced), database.Micros(key.Expires), database.Flag(key.Purged), string(seen))
 }
 
 // Lock takes a domain's lock across processes. The context ends if it is lost.
@@ -197,4 +216,22 @@ func (s *Store) History(ctx context.Context, domain string) ([]Event, error) {
 	return database.All(ctx, s.db, func(rows *sql.Rows, e *Event) error {
 		return rows.Scan(database.Time(&e.At), &e.Domain, &e.Fingerprint, &e.Event, &e.Detail)
 	}, "SELECT at, domain, fingerprint, event, detail FROM key_events WHERE domain = ? ORDER BY id", domain)
+}
+
+// UpdateAll applies change to every ring, inside the caller's transaction.
+func (s *Store) UpdateAll(ctx context.Context, tx *database.Tx, change func(*Ring) error) error {
+	rings, err := loadWhere(ctx, tx, "d.revision > ?", int64(0))
+	if err != nil {
+		return err
+	}
+	for _, before := range rings {
+		ring := before.Clone()
+		if err := change(ring); err != nil {
+			return err
+		}
+		if err := s.save(ctx, tx, before, ring); err != nil {
+			return err
+		}
+	}
+	return nil
 }
