@@ -1,7 +1,6 @@
 package publisher
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,7 +46,7 @@ type network struct {
 }
 
 func newNetwork(d *config.Domain, fetcher *keyfetch.Fetcher) *network {
-	n := &network{domain: d.Name, url: cmp.Or(d.CheckURL, keyfetch.URL(d.Name)), fetcher: fetcher, locator: Locator(d, fetcher.Resolver)}
+	n := &network{domain: d.Name, url: d.CheckURL, fetcher: fetcher, locator: Locator(d, fetcher.Resolver)}
 	if d.DNS != nil {
 		n.zone, n.builtin = d.DNS.Zone, d.DNS.Provider == config.Builtin
 	}
@@ -71,7 +70,7 @@ const maxSharedLifetime = 24 * time.Hour
 
 func (n *network) https(ctx context.Context) view {
 	response, err := n.fetcher.Get(ctx, n.domain, n.url)
-	v := view{channel: verifier.HTTPS, where: n.url, keys: response.Document.Keys, err: err}
+	v := view{channel: verifier.HTTPS, where: response.URL, keys: response.Document.Keys, err: err}
 	if err == nil {
 		v.lifetime = max(response.Lifetime(), min(response.SharedLifetime(), maxSharedLifetime))
 	}

@@ -3,7 +3,6 @@
 package doctor
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -61,12 +60,12 @@ type Examination struct {
 
 // New prepares to check a domain. settings may be nil.
 func New(domain string, discovery *verifier.Discovery, settings *config.Domain) Examination {
-	e := Examination{Locator: publisher.Locator(settings, discovery.Resolvers), domain: domain, url: keyfetch.URL(domain), fetcher: &keyfetch.Fetcher{
+	e := Examination{Locator: publisher.Locator(settings, discovery.Resolvers), domain: domain, fetcher: &keyfetch.Fetcher{
 		Resolver: discovery.Resolvers, RootCAs: discovery.RootCAs, AllowNetworks: discovery.AllowNetworks,
 		Proxy: discovery.Proxy, Dial: discovery.Dial, AnyAddress: settings != nil,
 	}}
 	if settings != nil {
-		e.url = cmp.Or(settings.CheckURL, e.url)
+		e.url = settings.CheckURL
 		e.expectHTTPS, e.expectDNS, e.builtin = settings.WellKnown != config.Off, settings.DNS != nil, settings.Provider() == config.Builtin
 	}
 	return e

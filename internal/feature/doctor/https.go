@@ -25,7 +25,7 @@ func (e Examination) checkHTTPS(ctx context.Context, r *Report) (keys []claim.Ke
 		return nil, false
 	}
 	keys = response.Document.Keys
-	r.add(OK, "https", "", "%s is a key document with %d usable keys, cached for %s", e.url, len(keys), typed.FormatDuration(response.Lifetime()))
+	r.add(OK, "https", "", "%s is a key document with %d usable keys, cached for %s", response.URL, len(keys), typed.FormatDuration(response.Lifetime()))
 	if response.TLS != nil {
 		if end := response.TLS.PeerCertificates[0].NotAfter; time.Until(end) < certificateNotice {
 			r.add(Warning, "tls", "renew it", "the certificate ends on %s", end.Format(time.DateOnly))
@@ -58,16 +58,16 @@ func (e Examination) explainFailure(r *Report, response keyfetch.Response, err e
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	switch {
 	case untrusted || errors.Is(err, http.ErrSchemeMismatch):
-		r.add(Problem, "tls", "serve a current certificate for "+e.domain+" with its whole chain, from a public CA", "%s: %v", e.url, err)
+		r.add(Problem, "tls", "serve a current certificate for "+e.domain+" with its whole chain, from a public CA", "%s: %v", response.URL, err)
 	case errors.Is(err, keyfetch.ErrRedirect):
-		r.add(Problem, "redirect", "exempt /.well-known/mir.json from the redirect", "%s redirects to %s: %v", e.url, strings.Join(response.Redirects, ", "), err)
+		r.add(Problem, "redirect", "exempt /.well-known/mir.json from the redirect", "%s redirects to %s: %v", response.URL, strings.Join(response.Redirects, ", "), err)
 	case response.Status == http.StatusOK && bytes.HasPrefix(bytes.TrimSpace(response.Body), []byte("<")):
-		r.add(Problem, "html", "route /.well-known/mir.json ahead of the site's catch-all page", "%s answers with an HTML page", e.url)
+		r.add(Problem, "html", "route /.well-known/mir.json ahead of the site's catch-all page", "%s answers with an HTML page", response.URL)
 	case response.Status == http.StatusOK:
-		r.add(Problem, "document", `serve JSON of the form {"keys": [...]}`, "%s: %v", e.url, err)
+		r.add(Problem, "document", `serve JSON of the form {"keys": [...]}`, "%s: %v", response.URL, err)
 	case response.Status != 0:
-		r.add(Problem, "https", "serve mir.json at this path, to anyone and without a login", "%s answers with status %d", e.url, response.Status)
+		r.add(Problem, "https", "serve mir.json at this path, to anyone and without a login", "%s answers with status %d", response.URL, response.Status)
 	default:
-		r.add(Problem, "https", "check the domain's address records, and that port 443 is open", "%s: %v", e.url, err)
+		r.add(Problem, "https", "check the domain's address records, and that port 443 is open", "%s: %v", response.URL, err)
 	}
 }

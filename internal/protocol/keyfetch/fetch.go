@@ -45,6 +45,8 @@ type Fetcher struct {
 
 // Response is what a site answered.
 type Response struct {
+	// URL is what was asked for. It is set after a failure too.
+	URL       string
 	Status    int
 	Header    http.Header
 	Body      []byte
@@ -63,24 +65,25 @@ func URL(domain string) string { return "https://" + domain + claim.DocumentPath
 // Get fetches and parses a domain's document, from address if that is set. On
 // failure the response holds whatever arrived.
 func (f *Fetcher) Get(ctx context.Context, domain, address string) (Response, error) {
-	target, err := url.Parse(cmp.Or(address, URL(domain)))
+	address = cmp.Or(address, URL(domain))
+	target, err := url.Parse(address)
 	if err != nil {
-		return Response{}, err
+		return Response{URL: address}, err
 	}
 	// A server that is named by its IP address must be told which site is meant.
 	if host := target.Hostname(); host == "localhost" || net.ParseIP(host) != nil {
-		got, err := f.get(ctx, target.String(), domain)
+		got, err := f.get(ctx, address, domain)
 		if _, wrongName := errors.AsType[x509.HostnameError](err); !wrongName {
 			return got, err
 		}
 	}
-	return f.get(ctx, target.String(), "")
+	return f.get(ctx, address, "")
 }
 
 func (f *Fetcher) get(ctx context.Context, address, site string) (Response, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	var got Response
+	got := Response{URL: address}
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
 		return got, err
