@@ -35,7 +35,10 @@ func (c Challenge) Remove(ctx context.Context) error {
 	return c.write(ctx, dnsprovider.Provider.DeleteRecords)
 }
 
-func (c Challenge) write(ctx context.Context, change func(dnsprovider.Provider, context.Context, string, []libdns.Record) ([]libdns.Record, error)) error {
+// recordChange is one of the two writes of a provider.
+type recordChange func(dnsprovider.Provider, context.Context, string, []libdns.Record) ([]libdns.Record, error)
+
+func (c Challenge) write(ctx context.Context, change recordChange) error {
 	host, err := c.domain.host(ctx)
 	if err != nil {
 		return err
@@ -61,7 +64,8 @@ func (c Challenge) Wait(ctx context.Context) error {
 			if lagging < 0 {
 				return nil
 			}
-			err = errors.Join(fmt.Errorf("%s does not serve the challenge at %s", views[lagging].where, c.name), views[lagging].err)
+			lack := fmt.Errorf("%s does not serve the challenge at %s", views[lagging].where, c.name)
+			err = errors.Join(lack, views[lagging].err)
 		}
 		if !pause.For(ctx, pause.Backoff(tries, 200*time.Millisecond, 5*time.Second)) {
 			return err

@@ -48,7 +48,8 @@ func (d *domain) keysInDNS(ctx context.Context) ([]claim.Key, error) {
 	if d.host == nil {
 		views := d.outside.dns(ctx, chain)
 		for _, v := range views {
-			if v.err != nil || len(v.keys) != len(views[0].keys) || slices.ContainsFunc(v.keys, func(k claim.Key) bool { return !views[0].serves(k.Public) }) {
+			hasOtherKey := slices.ContainsFunc(v.keys, func(k claim.Key) bool { return !views[0].serves(k.Public) })
+			if v.err != nil || hasOtherKey || len(v.keys) != len(views[0].keys) {
 				return nil, cmp.Or(v.err, errors.New("its name servers disagree"))
 			}
 		}

@@ -54,14 +54,16 @@ func (l *Live) Refresh(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	now, current := l.now(), *l.domains.Load()
+	now := l.now()
+	current := *l.domains.Load()
 	var outdated []*keystore.Ring
 	for _, s := range current {
 		if !s.until.IsZero() && !now.Before(s.until) {
 			outdated = append(outdated, s.ring)
 		}
 	}
-	if l.revision = revision; len(outdated)+len(changed) == 0 {
+	l.revision = revision
+	if len(outdated)+len(changed) == 0 {
 		return nil
 	}
 	next := maps.Clone(current)
@@ -77,7 +79,9 @@ func (l *Live) Refresh(ctx context.Context) error {
 func serve(ring *keystore.Ring, policy keystore.Policy, now time.Time) *served {
 	want := ring.Publication(now, policy)
 	s := &served{
-		ring: ring, until: ring.NextChange(now, policy), zone: dnsserver.Zone{TTL: want.TTL},
+		ring:     ring,
+		until:    ring.NextChange(now, policy),
+		zone:     dnsserver.Zone{TTL: want.TTL},
 		document: httpapi.NewCacheable("application/json", claim.Document{Keys: want.Document}.JSON(), want.TTL),
 	}
 	for _, public := range want.DNS {

@@ -21,7 +21,9 @@ func (d *domain) views(ctx context.Context, p *plan) (views []view) {
 	}
 	// Verifiers take any valid mir.json as final, so a leftover one counts too,
 	// until the site says that it is gone or stops listening.
-	if https := d.outside.https(ctx); d.wellKnown != config.Off || https.err == nil || p.hadLeftover && !https.answered() && !errors.Is(https.err, syscall.ECONNREFUSED) {
+	https := d.outside.https(ctx)
+	surelyGone := https.answered() || errors.Is(https.err, syscall.ECONNREFUSED)
+	if d.wellKnown != config.Off || https.err == nil || p.hadLeftover && !surelyGone {
 		views = append(views, https)
 	}
 	switch {
@@ -37,33 +39,47 @@ func (d *domain) views(ctx context.Context, p *plan) (views []view) {
 func (d *domain) look(views []view, p *plan, absent []claim.PublicKey) keystore.Look {
 	look := keystore.Look{Assumed: d.skipSighting}
 	for _, v := range views {
-		look.Lifetime, look.Partial = max(look.Lifetime, v.lifetime), look.Partial || v.err != nil
+		look.Lifetime = max(look.Lifetime, v.lifetime)
+		look.Partial = look.Partial || v.err != nil
 	}
 	look.Visibility = func(key *keystore.Key) keystore.Visibility {
-		if d.skipSighting {
-			if len(p.failures) > 0 || slices.Contains(absent, key.Public) || !(view{keys: p.want.Document}).serves(key.Public) {
-				return keystore.Undetermined
-			}
-			return keystore.Everywhere
+		written := !slices.Contains(absent, key.Public)
+		switch {
+		case d.skipSighting:
+			return assumedVisibility(p, key.Public, written)
+		case !written:
+			return min(visibility(views, key.Public), keystore.OnFirstChannel)
 		}
-		visibility := keystore.Everywhere
-		if slices.Contains(absent, key.Public) {
-			visibility = keystore.OnFirstChannel
-		}
-		for _, v := range views {
-			switch {
-			case v.serves(key.Public):
-			case v.channel != views[0].channel:
-				visibility = min(visibility, keystore.OnFirstChannel)
-			case v.answered():
-				return keystore.Missing
-			default:
-				visibility = keystore.Undetermined
-			}
-		}
-		return visibility
+		return visibility(views, key.Public)
 	}
 	return look
+}
+
+// visibility lets the worst view decide, since a verifier may meet any of them.
+func visibility(views []view, public claim.PublicKey) keystore.Visibility {
+	worst := keystore.Everywhere
+	for _, v := range views {
+		isFallback := v.channel != views[0].channel
+		switch {
+		case v.serves(public):
+		case isFallback:
+			worst = min(worst, keystore.OnFirstChannel)
+		case v.answered():
+			return keystore.Missing
+		default:
+			worst = keystore.Undetermined
+		}
+	}
+	return worst
+}
+
+// assumedVisibility takes a key as seen once every write of it has succeeded.
+func assumedVisibility(p *plan, public claim.PublicKey, written bool) keystore.Visibility {
+	planned := view{keys: p.want.Document}.serves(public)
+	if planned && written && len(p.failures) == 0 {
+		return keystore.Everywhere
+	}
+	return keystore.Undetermined
 }
 
 // findings compares views with the ring that the plan was made for.
@@ -112,7 +128,8 @@ func (d *domain) compare(ring *keystore.Ring, v view, p *plan, manual *[]string)
 		key := &ring.Keys[i]
 		wanted, wantedExpiry := !key.Purged, key.Expires
 		if v.channel == verifier.DNS {
-			wanted, wantedExpiry = slices.Contains(p.want.DNS, key.Public), time.Time{}
+			wanted = slices.Contains(p.want.DNS, key.Public)
+			wantedExpiry = time.Time{}
 		}
 		expiry, there := shown[key.Public]
 		delete(shown, key.Public)
@@ -133,7 +150,8 @@ func (d *domain) compare(ring *keystore.Ring, v view, p *plan, manual *[]string)
 	slices.Sort(channel.Unknown)
 	channel.Unknown = channel.Unknown[:min(len(channel.Unknown), maxUnknown)]
 	if d.isLeftover(v) && len(channel.Missing)+len(channel.Outdated) > 0 {
-		channel.Problem = `a leftover mir.json is served there, and verifiers take it as final; remove it, or set well_known = "file"`
+		channel.Problem = `a leftover mir.json is served there, and verifiers take it as final; ` +
+			`remove it, or set well_known = "file"`
 	}
 	return channel
 }
@@ -147,11 +165,13 @@ func (d *domain) explain(v view) string {
 	case d.isLeftover(v):
 		return v.err.Error() + "; a mir.json was served there, and may still be"
 	case v.channel == verifier.HTTPS && d.wellKnown == config.WellKnownServe:
-		return v.err.Error() + `; well_known = "serve" needs the daemon running, and this URL leading to its public listener`
+		return v.err.Error() + `; well_known = "serve" needs the daemon running, ` +
+			`and this URL leading to its public listener`
 	case v.channel == verifier.HTTPS:
 		return v.err.Error() + "; the site must serve " + d.webroot.String() + " at this URL"
 	case d.provider == config.Builtin:
-		return v.err.Error() + `; provider "builtin" needs the daemon running, and an NS record that delegates ` + d.txtName() + " to it"
+		return v.err.Error() + `; provider "builtin" needs the daemon running, and an NS record that delegates ` +
+			d.txtName() + " to it"
 	}
 	return v.err.Error()
 }

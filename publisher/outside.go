@@ -48,7 +48,8 @@ type network struct {
 func newNetwork(d *config.Domain, fetcher *keyfetch.Fetcher) *network {
 	n := &network{domain: d.Name, url: d.CheckURL, fetcher: fetcher, locator: Locator(d, fetcher.Resolver)}
 	if d.DNS != nil {
-		n.zone, n.builtin = d.DNS.Zone, d.DNS.Provider == config.Builtin
+		n.zone = d.DNS.Zone
+		n.builtin = d.DNS.Provider == config.Builtin
 	}
 	return n
 }
@@ -95,7 +96,8 @@ func (n *network) locate(ctx context.Context, name string) ([]dnsquery.Place, er
 		return nil, err
 	}
 	last := &chain[len(chain)-1]
-	if last.Zone = direct[0].Zone; !dns.IsSubDomain(last.Zone, last.Name) {
+	last.Zone = direct[0].Zone
+	if !dns.IsSubDomain(last.Zone, last.Name) {
 		return nil, fmt.Errorf("%s is outside dns.zone %q; correct or remove that setting", last.Name, n.zone)
 	}
 	return chain, nil

@@ -103,7 +103,8 @@ func (d *domain) planRecords(ctx context.Context, p *plan, ring *keystore.Ring) 
 	if p.unlocated != nil {
 		return p.unlocated
 	}
-	if p.host, err = d.host(ctx); err != nil {
+	p.host, err = d.host(ctx)
+	if err != nil {
 		return err
 	}
 	zone, name := records(p.chain)
@@ -128,7 +129,8 @@ func (d *domain) planRecords(ctx context.Context, p *plan, ring *keystore.Ring) 
 		}
 		switch {
 		case keep:
-			if present = append(present, public); value.TTL != ttl {
+			present = append(present, public)
+			if value.TTL != ttl {
 				p.add = append(p.add, libdns.TXT{Name: name, TTL: ttl, Text: value.Text})
 			}
 		case ring.Find(public) != nil:
@@ -137,7 +139,8 @@ func (d *domain) planRecords(ctx context.Context, p *plan, ring *keystore.Ring) 
 	}
 	for _, public := range p.want.DNS {
 		if !slices.Contains(present, public) {
-			p.add, p.absent = append(p.add, libdns.TXT{Name: name, TTL: ttl, Text: public.TXT()}), append(p.absent, public)
+			p.add = append(p.add, libdns.TXT{Name: name, TTL: ttl, Text: public.TXT()})
+			p.absent = append(p.absent, public)
 		}
 	}
 	return nil

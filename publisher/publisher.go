@@ -27,7 +27,9 @@ type Keys interface {
 
 // Ledger is the stored claims, as the publisher uses them.
 type Ledger interface {
-	SignedAfter(ctx context.Context, domain, fingerprint string, after time.Time) (count int64, latest time.Time, err error)
+	SignedAfter(
+		ctx context.Context, domain, fingerprint string, after time.Time,
+	) (count int64, latest time.Time, err error)
 }
 
 // Publisher reconciles the configured domains.
@@ -56,16 +58,27 @@ type domain struct {
 }
 
 // New returns a publisher for the domains. It makes no request.
-func New(domains []*config.Domain, discovery *verifier.Discovery, keys Keys, ledger Ledger, now func() keystore.Moment) *Publisher {
+func New(
+	domains []*config.Domain, discovery *verifier.Discovery, keys Keys, ledger Ledger, now func() keystore.Moment,
+) *Publisher {
 	p := &Publisher{keys: keys, ledger: ledger, now: now, domains: map[string]*domain{}}
 	fetcher := &keyfetch.Fetcher{
-		Resolver: discovery.Resolvers, RootCAs: discovery.RootCAs, Proxy: discovery.Proxy, Dial: discovery.Dial, AnyAddress: true,
+		Resolver:   discovery.Resolvers,
+		RootCAs:    discovery.RootCAs,
+		Proxy:      discovery.Proxy,
+		Dial:       discovery.Dial,
+		AnyAddress: true,
 	}
 	for _, settings := range domains {
 		d := &domain{
-			name: settings.Name, policy: keystore.PolicyOf(settings), ticks: settings.Ticks,
-			wellKnown: settings.WellKnown, provider: settings.Provider(), skipSighting: settings.SkipSighting,
-			outside: newNetwork(settings, fetcher), host: lazyHost(settings),
+			name:         settings.Name,
+			policy:       keystore.PolicyOf(settings),
+			ticks:        settings.Ticks,
+			wellKnown:    settings.WellKnown,
+			provider:     settings.Provider(),
+			skipSighting: settings.SkipSighting,
+			outside:      newNetwork(settings, fetcher),
+			host:         lazyHost(settings),
 		}
 		if settings.WellKnown == config.WellKnownFile {
 			d.webroot = webroot(settings.Webroot)

@@ -21,11 +21,15 @@ type Goal struct {
 
 // reason returns why the goal wants the active key replaced, or "".
 func (g Goal) reason(d *domain, active *keystore.Key, now time.Time) string {
+	if active == nil {
+		return ""
+	}
 	switch {
-	case active == nil:
 	case g.Replace == active.Fingerprint:
 		return "rotation was asked for"
-	case g.IfDue && !now.Before(d.due(active)), g.OnSchedule && d.ticks != nil && !now.Before(d.scheduled(active)):
+	case g.IfDue && !now.Before(d.due(active)):
+		return "rotation was due"
+	case g.OnSchedule && d.ticks != nil && !now.Before(d.scheduled(active)):
 		return "rotation was due"
 	}
 	return ""
@@ -68,16 +72,23 @@ func (p *Publisher) advance(ctx context.Context, d *domain) (*keystore.Ring, err
 	if err != nil {
 		return nil, err
 	}
-	now, latestClaims := p.now().Wall, map[string]time.Time{}
+	now := p.now().Wall
+	latestClaims := map[string]time.Time{}
 	for i := range ring.Keys {
-		if key := &ring.Keys[i]; key.State == keystore.Retiring && !now.Before(key.OverlapEnd(d.policy)) {
-			if _, latestClaims[key.Fingerprint], err = p.ledger.SignedAfter(ctx, d.name, key.Fingerprint, key.OverlapEnd(d.policy)); err != nil {
-				return nil, err
-			}
+		key := &ring.Keys[i]
+		overlapEnd := key.OverlapEnd(d.policy)
+		if key.State != keystore.Retiring || now.Before(overlapEnd) {
+			continue
 		}
+		_, latest, err := p.ledger.SignedAfter(ctx, d.name, key.Fingerprint, overlapEnd)
+		if err != nil {
+			return nil, err
+		}
+		latestClaims[key.Fingerprint] = latest
 	}
 	advanced := ring.Clone()
-	if advanced.Advance(now, d.policy, latestClaims); slices.Equal(advanced.Keys, ring.Keys) {
+	advanced.Advance(now, d.policy, latestClaims)
+	if slices.Equal(advanced.Keys, ring.Keys) {
 		return ring, nil
 	}
 	return p.keys.Update(ctx, d.name, func(r *keystore.Ring) error {
@@ -86,7 +97,9 @@ func (p *Publisher) advance(ctx context.Context, d *domain) (*keystore.Ring, err
 	})
 }
 
-func (p *Publisher) pass(ctx context.Context, d *domain, ring *keystore.Ring, goal Goal) (_ *keystore.Ring, written []string, switched bool, err error) {
+func (p *Publisher) pass(
+	ctx context.Context, d *domain, ring *keystore.Ring, goal Goal,
+) (_ *keystore.Ring, written []string, switched bool, err error) {
 	if p.BeforeLook != nil {
 		p.BeforeLook(ctx)
 	}
@@ -102,7 +115,8 @@ func (p *Publisher) pass(ctx context.Context, d *domain, ring *keystore.Ring, go
 			return nil, nil, false, err
 		}
 		failures := len(plan.failures)
-		if d.apply(ctx, plan); len(plan.failures) == failures {
+		d.apply(ctx, plan)
+		if len(plan.failures) == failures {
 			written = d.describe(plan)
 		}
 	}
@@ -127,7 +141,8 @@ func (p *Publisher) pass(ctx context.Context, d *domain, ring *keystore.Ring, go
 func (p *Publisher) Inspect(ctx context.Context, name string, dryRun bool) (Status, error) {
 	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
-	d, now := p.domains[name], p.now()
+	d := p.domains[name]
+	now := p.now()
 	ring, err := p.keys.Load(ctx, name)
 	if err != nil {
 		return Status{}, err

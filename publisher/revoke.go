@@ -30,13 +30,17 @@ type Revoked struct {
 
 // Apply ends a domain's keys in every process. It needs no lock, network or settings,
 // so nothing can hold it up; [Publisher.Reconcile] then updates the channels.
-func (revocation Revocation) Apply(ctx context.Context, store Keys, ledger Ledger, clock func() keystore.Moment, name string) (revoked []Revoked, err error) {
+func (revocation Revocation) Apply(
+	ctx context.Context, store Keys, ledger Ledger, clock func() keystore.Moment, name string,
+) (revoked []Revoked, err error) {
 	var chosen []claim.PublicKey
 	ring, err := store.Update(ctx, name, func(r *keystore.Ring) error {
 		var keys []*keystore.Key
 		for i := range r.Keys {
-			if key := &r.Keys[i]; key.Fingerprint == revocation.Fingerprint || revocation.Fingerprint == "" && key.MaySign() {
-				keys, chosen = append(keys, key), append(chosen, key.Public)
+			key := &r.Keys[i]
+			if key.Fingerprint == revocation.Fingerprint || revocation.Fingerprint == "" && key.MaySign() {
+				keys = append(keys, key)
+				chosen = append(chosen, key.Public)
 			}
 		}
 		if len(keys) == 0 {

@@ -74,7 +74,8 @@ func (p *Publisher) step(ctx context.Context, j *job, log *slog.Logger) time.Dur
 	j.report(ctx, status, log)
 
 	wait := min(max(j.domain.policy.TTL, minInterval), maxInterval)
-	switch j.setbacks++; {
+	j.setbacks++
+	switch {
 	case !status.CanSign:
 		wait = min(wait, pause.Backoff(j.setbacks, 250*time.Millisecond, 15*time.Second))
 	case len(status.Problems) > 0:
@@ -95,7 +96,8 @@ func (j *job) report(ctx context.Context, status Status, log *slog.Logger) {
 	var current []string
 	say := func(level slog.Level, message string, details []string) {
 		for _, detail := range details {
-			if current = append(current, detail); !slices.Contains(j.reported, detail) {
+			current = append(current, detail)
+			if !slices.Contains(j.reported, detail) {
 				log.Log(ctx, level, message, "detail", detail)
 			}
 		}

@@ -56,8 +56,15 @@ func Describe(ring *keystore.Ring) []KeyInfo {
 	keys := make([]KeyInfo, len(ring.Keys))
 	for i, k := range ring.Keys {
 		keys[i] = KeyInfo{
-			ring.Domain, k.Fingerprint, k.Public, k.State, k.Created,
-			httpapi.OrNull(k.Expires), httpapi.OrNull(k.Activated), httpapi.OrNull(k.Replaced), k.Purged,
+			Domain:      ring.Domain,
+			Fingerprint: k.Fingerprint,
+			Public:      k.Public,
+			State:       k.State,
+			Created:     k.Created,
+			Expires:     httpapi.OrNull(k.Expires),
+			Activated:   httpapi.OrNull(k.Activated),
+			Replaced:    httpapi.OrNull(k.Replaced),
+			Purged:      k.Purged,
 		}
 	}
 	return keys
@@ -87,8 +94,14 @@ const patience = 24 * time.Hour
 func (d *domain) status(ring *keystore.Ring, now keystore.Moment) Status {
 	found := ring.Findings
 	s := Status{
-		Domain: d.name, CanSign: ring.Active() != nil, Keys: Describe(ring), CheckedAt: httpapi.OrNull(found.CheckedAt),
-		Channels: found.Channels, Manual: found.Manual, Problems: slices.Clone(found.Failures), Behind: !found.BehindSince.IsZero(),
+		Domain:    d.name,
+		CanSign:   ring.Active() != nil,
+		Keys:      Describe(ring),
+		CheckedAt: httpapi.OrNull(found.CheckedAt),
+		Channels:  found.Channels,
+		Manual:    found.Manual,
+		Problems:  slices.Clone(found.Failures),
+		Behind:    !found.BehindSince.IsZero(),
 	}
 	for _, channel := range found.Channels {
 		d.judgeChannel(&s, ring, channel, now.Wall)
@@ -104,7 +117,8 @@ func (d *domain) judgeChannel(s *Status, ring *keystore.Ring, channel keystore.C
 	for _, value := range channel.Unknown {
 		if public, isKey := claim.ParseTXT(value); isKey {
 			s.Warnings = append(s.Warnings, fmt.Sprintf(`%s serves the unknown key %.8s, which can sign as %s; `+
-				`if it is yours, add it with "mir-keyd keys import", and if not, remove it at once`, channel.Where, public.Fingerprint(), d.name))
+				`if it is yours, add it with "mir-keyd keys import", and if not, remove it at once`,
+				channel.Where, public.Fingerprint(), d.name))
 		}
 	}
 	if channel.Problem != "" {
@@ -120,10 +134,12 @@ func (d *domain) judgeChannel(s *Status, ring *keystore.Ring, channel keystore.C
 		lags = append(lags, lag)
 	}
 	if len(channel.Outdated) > 0 {
-		lags = append(lags, fmt.Sprintf("%s still serves key %s as it was before", channel.Where, strings.Join(channel.Outdated, ", ")))
+		lags = append(lags, fmt.Sprintf("%s still serves key %s as it was before",
+			channel.Where, strings.Join(channel.Outdated, ", ")))
 	}
 	if waited := now.Sub(ring.Findings.BehindSince); len(lags) > 0 && waited >= patience {
-		s.Problems = append(s.Problems, strings.Join(lags, "; ")+", after "+typed.FormatDuration(waited.Truncate(time.Hour)))
+		s.Problems = append(s.Problems, strings.Join(lags, "; ")+", after "+
+			typed.FormatDuration(waited.Truncate(time.Hour)))
 		return
 	}
 	s.Waiting = append(s.Waiting, lags...)
@@ -146,7 +162,8 @@ func (d *domain) judgeRotation(s *Status, ring *keystore.Ring, now keystore.Mome
 	stepIn(ring.NextChange(now.Wall, d.policy).Sub(now.Wall))
 	active, standby := ring.Active(), ring.Standby()
 	if active == nil {
-		s.Waiting = append(s.Waiting, fmt.Sprintf(`signing starts once the daemon or "mir-keyd sync" has seen key %s from outside`, standby.ShortID()))
+		s.Waiting = append(s.Waiting, fmt.Sprintf(
+			`signing starts once the daemon or "mir-keyd sync" has seen key %s from outside`, standby.ShortID()))
 		return
 	}
 	rotation := d.scheduled(active)
@@ -154,14 +171,16 @@ func (d *domain) judgeRotation(s *Status, ring *keystore.Ring, now keystore.Mome
 	stepIn(rotation.Sub(now.Wall))
 	switch remaining, seen := standby.CacheWait(now); {
 	case !seen:
-		s.Waiting = append(s.Waiting, fmt.Sprintf("the next key %s has not been seen on every channel yet", standby.ShortID()))
+		s.Waiting = append(s.Waiting, fmt.Sprintf(
+			"the next key %s has not been seen on every channel yet", standby.ShortID()))
 	case remaining > 0:
 		s.Waiting = append(s.Waiting, fmt.Sprintf("caches may lack the next key %s for another %s",
 			standby.ShortID(), typed.FormatDuration(max(remaining, time.Second))))
 		stepIn(remaining)
 	}
 	if late := now.Wall.Sub(rotation); late >= patience {
-		s.Warnings = append(s.Warnings, fmt.Sprintf(`rotation is %s overdue; is the daemon or "mir-keyd rotate --if-due" running?`,
+		s.Warnings = append(s.Warnings, fmt.Sprintf(
+			`rotation is %s overdue; is the daemon or "mir-keyd rotate --if-due" running?`,
 			typed.FormatDuration(late.Truncate(time.Hour))))
 	}
 }
