@@ -31,7 +31,13 @@ func (b *Budget) Limit(next Handler) Handler {
 		if 0 <= r.ContentLength && r.ContentLength <= small {
 			return next(w, r)
 		}
-		body := &chargedBody{ReadCloser: r.Body, budget: b, started: time.Now(), connection: http.NewResponseController(w)}
+
+		body := &chargedBody{
+			ReadCloser: r.Body,
+			budget:     b,
+			started:    time.Now(),
+			connection: http.NewResponseController(w),
+		}
 		b.mu.Lock()
 		b.uploading = append(b.uploading, body)
 		b.mu.Unlock()
@@ -40,17 +46,21 @@ func (b *Budget) Limit(next Handler) Handler {
 			defer b.mu.Unlock()
 			b.release(body)
 		}()
+
 		charged := *r
 		charged.Body = body
 		return next(w, &charged)
 	}
 }
 
+// release gives back all that a body was charged. The caller holds b.mu.
 func (b *Budget) release(body *chargedBody) {
-	b.used, body.charged = b.used-body.charged, 0
+	b.used -= body.charged
+	body.charged = 0
 	b.uploaded(body)
 }
 
+// uploaded keeps a body from being cut off as slow. The caller holds b.mu.
 func (b *Budget) uploaded(body *chargedBody) {
 	b.uploading = slices.DeleteFunc(b.uploading, func(other *chargedBody) bool { return other == body })
 }
@@ -59,10 +69,12 @@ func (b *Budget) uploaded(body *chargedBody) {
 func (b *Budget) charge(body *chargedBody, n int, complete bool) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.used, body.charged = b.used+n, body.charged+n
+	b.used += n
+	body.charged += n
 	if complete {
 		b.uploaded(body)
 	}
+
 	for b.used > maxBodiesInFlight && len(b.uploading) > 0 && time.Since(b.uploading[0].started) > slowUpload {
 		slow := b.uploading[0]
 		_ = slow.connection.SetReadDeadline(time.Now()) // wakes its handler, which gives up

@@ -70,11 +70,18 @@ func (e *Error) AppendJSON(out []byte) []byte {
 	type details struct {
 		Member string `json:"member,omitempty"`
 	}
-	return append(out, Marshal(struct {
+	shown := struct {
 		Error     string    `json:"error"`
 		Code      string    `json:"code"`
 		Message   string    `json:"message"`
 		Details   details   `json:"details"`
 		Timestamp time.Time `json:"timestamp"`
-	}{strings.ToLower(e.Code), e.Code, e.Message, details{e.Member}, time.Now().UTC().Truncate(time.Millisecond)})...)
+	}{
+		Error:     strings.ToLower(e.Code),
+		Code:      e.Code,
+		Message:   e.Message,
+		Details:   details{Member: e.Member},
+		Timestamp: time.Now().UTC().Truncate(time.Millisecond),
+	}
+	return append(out, Marshal(shown)...)
 }

@@ -21,12 +21,16 @@ type Gate struct {
 
 // NewGate returns a gate whose requests are cancelled after timeout.
 func NewGate(working, waiting int, maxBody int64, timeout time.Duration) *Gate {
-	return &Gate{slots: make(chan struct{}, working), maxWaiting: int64(waiting), maxBody: maxBody, timeout: timeout}
+	return &Gate{
+		slots:      make(chan struct{}, working),
+		maxWaiting: int64(waiting),
+		maxBody:    maxBody,
+		timeout:    timeout,
+	}
 }
 
-// Limit puts the gate in front of a handler. A request
-// holds its slot only after its body has arrived and until its answer starts, so
-// a slow client never keeps others out.
+// Limit puts the gate in front of a handler. A request holds its slot only after its
+// body has arrived and until its answer starts, so a slow client never keeps others out.
 func (g *Gate) Limit(next Handler) Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		body, err := Body(r, g.maxBody)
@@ -37,12 +41,14 @@ func (g *Gate) Limit(next Handler) Handler {
 		defer cancel()
 		r = r.WithContext(ctx)
 		r.Body = io.NopCloser(bytes.NewReader(body))
+
 		if !g.enter(ctx) {
 			return ErrOverloaded
 		}
 		leave := sync.OnceFunc(func() { <-g.slots })
 		defer leave()
-		err = next(&beforeAnswer{w, leave}, r)
+
+		err = next(&beforeAnswer{ResponseWriter: w, run: leave}, r)
 		if err != nil && ctx.Err() != nil {
 			return Unavailable("TIMEOUT", 5*time.Second, "the request took too long; narrow it, or retry later")
 		}
@@ -51,8 +57,9 @@ func (g *Gate) Limit(next Handler) Handler {
 }
 
 func (g *Gate) enter(ctx context.Context) bool {
+	waiting := g.waiting.Add(1)
 	defer g.waiting.Add(-1)
-	if g.waiting.Add(1) > g.maxWaiting {
+	if waiting > g.maxWaiting {
 		return false
 	}
 	select {

@@ -50,7 +50,9 @@ func Members(text []byte, names ...string) ([]jsontext.Value, error) {
 	if token, err := decoder.ReadToken(); err != nil || token.Kind() != '{' {
 		return nil, Invalid("", "expected a JSON object with the members %s", strings.Join(names, ", "))
 	}
-	values, seen := make([]jsontext.Value, len(names)), 0
+
+	values := make([]jsontext.Value, len(names))
+	seen := 0 // one bit for each name
 	for decoder.PeekKind() != '}' {
 		token, err := decoder.ReadToken()
 		if err != nil {
@@ -65,6 +67,7 @@ func Members(text []byte, names ...string) ([]jsontext.Value, error) {
 			return nil, Invalid(name, "member %q appears twice; send it once", name)
 		}
 		seen |= 1 << i
+
 		value, err := jsonstream.ReadPart(decoder, text)
 		if err != nil {
 			return nil, syntaxError(err)
@@ -73,6 +76,7 @@ func Members(text []byte, names ...string) ([]jsontext.Value, error) {
 			values[i] = value
 		}
 	}
+
 	_, _ = decoder.ReadToken() // the brace that was peeked
 	if _, err := decoder.ReadToken(); !errors.Is(err, io.EOF) {
 		return nil, Invalid("", "more text follows the JSON object; send one object")
@@ -172,7 +176,8 @@ func Parse[T any](name, text string, parse func(string) (T, error)) (value T, er
 	if text == "" {
 		return value, nil
 	}
-	if value, err = parse(text); err != nil {
+	value, err = parse(text)
+	if err != nil {
 		return value, Invalid(name, "%s %v", name, err)
 	}
 	return value, nil

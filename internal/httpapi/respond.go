@@ -43,7 +43,8 @@ func SendAs(w http.ResponseWriter, status int, contentType string, body []byte) 
 
 func send(w http.ResponseWriter, status int, contentType []string, body []byte) {
 	header := w.Header()
-	header["Content-Type"], header["X-Content-Type-Options"] = contentType, noSniff
+	header["Content-Type"] = contentType
+	header["X-Content-Type-Options"] = noSniff
 	header["Content-Length"] = []string{strconv.Itoa(len(body))}
 	w.WriteHeader(status)
 	_, _ = w.Write(body) // the client is gone
@@ -58,17 +59,26 @@ type Cacheable struct {
 // NewCacheable prepares a response. With a maxAge of 0, caches must ask each time.
 func NewCacheable(contentType string, body []byte, maxAge time.Duration) *Cacheable {
 	sum := sha256.Sum256(body)
+	etag := `"` + base64.RawURLEncoding.EncodeToString(sum[:15]) + `"`
 	control := "public, max-age=" + strconv.Itoa(int(maxAge.Seconds()))
 	if maxAge == 0 {
 		control = "public, no-cache"
 	}
-	return &Cacheable{body, []string{contentType}, []string{`"` + base64.RawURLEncoding.EncodeToString(sum[:15]) + `"`}, []string{control}}
+	return &Cacheable{
+		body:         body,
+		contentType:  []string{contentType},
+		etag:         []string{etag},
+		cacheControl: []string{control},
+	}
 }
 
 // Serve writes the response, or 304 if the client has it.
 func (c *Cacheable) Serve(w http.ResponseWriter, r *http.Request) error {
 	header := w.Header()
-	header["Etag"], header["Cache-Control"], header["Access-Control-Allow-Origin"] = c.etag, c.cacheControl, anyOrigin
+	header["Etag"] = c.etag
+	header["Cache-Control"] = c.cacheControl
+	header["Access-Control-Allow-Origin"] = anyOrigin
+
 	for _, held := range r.Header["If-None-Match"] {
 		if held == "*" || strings.Contains(held, c.etag[0]) {
 			w.WriteHeader(http.StatusNotModified)
@@ -104,19 +114,24 @@ func (r Result) Send(w http.ResponseWriter) error {
 
 // SendBatch answers 200 with each result in order.
 func SendBatch(w http.ResponseWriter, results []Result) {
-	out := append(make([]byte, 0, 64+704*len(results)), `{"results":[`...)
+	out := make([]byte, 0, 64+704*len(results))
+	out = append(out, `{"results":[`...)
 	for i, result := range results {
 		if i > 0 {
 			out = append(out, ',')
 		}
-		member := "record"
+		member := `,"record":`
 		if result.Err != nil {
 			shown := Public(result.Err)
-			member, result.Status, result.Value = "error", shown.Status, shown
+			member = `,"error":`
+			result.Status = shown.Status
+			result.Value = shown
 		}
-		out = strconv.AppendInt(append(out, `{"status":`...), int64(result.Status), 10)
-		out = append(append(append(out, `,"`...), member...), `":`...)
-		out = append(result.Value.AppendJSON(out), '}')
+		out = append(out, `{"status":`...)
+		out = strconv.AppendInt(out, int64(result.Status), 10)
+		out = append(out, member...)
+		out = result.Value.AppendJSON(out)
+		out = append(out, '}')
 	}
 	Send(w, http.StatusOK, append(out, "]}"...))
 }
@@ -125,7 +140,8 @@ func SendBatch(w http.ResponseWriter, results []Result) {
 func CORS(next Handler) Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		w.Header()["Access-Control-Allow-Origin"] = anyOrigin
-		w.Header().Set("Access-Control-Expose-Headers", "ETag, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset")
+		w.Header().Set("Access-Control-Expose-Headers",
+			"ETag, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset")
 		return next(w, r)
 	}
 }

@@ -29,10 +29,16 @@ func NewRouter(log *slog.Logger, observe Observer, routes []Route) http.Handler 
 	mux := http.NewServeMux()
 	// A database outage fails every request; one line a second says enough.
 	sometimes := &rate.Sometimes{Interval: time.Second}
-	routes = append(slices.Clip(routes), Route{"/", func(w http.ResponseWriter, r *http.Request) error { return unrouted(mux, w, r) }})
+	fallback := Route{
+		Pattern: "/",
+		Handler: func(w http.ResponseWriter, r *http.Request) error { return unrouted(mux, w, r) },
+	}
+	routes = append(slices.Clip(routes), fallback)
+
 	for _, route := range routes {
 		mux.HandleFunc(route.Pattern, func(w http.ResponseWriter, r *http.Request) {
-			started, recorder := time.Now(), &statusRecorder{w, http.StatusOK}
+			started := time.Now()
+			recorder := &statusRecorder{ResponseWriter: w, status: http.StatusOK}
 			if err := route.Handler(recorder, r); err != nil {
 				shown := Public(err)
 				if shown == errStorage && r.Context().Err() == nil {
@@ -46,6 +52,7 @@ func NewRouter(log *slog.Logger, observe Observer, routes []Route) http.Handler 
 	return mux
 }
 
+// unrouted answers 405 if the path has a route under another method, and otherwise 404.
 func unrouted(mux *http.ServeMux, w http.ResponseWriter, r *http.Request) error {
 	var allowed []string
 	for _, method := range []string{http.MethodGet, http.MethodPost} {
@@ -54,7 +61,8 @@ func unrouted(mux *http.ServeMux, w http.ResponseWriter, r *http.Request) error 
 		}
 	}
 	if len(allowed) == 0 {
-		return NotFound("this listener has no such route; signing is on the local one, mir.json on the public one, and /openapi.json lists all")
+		return NotFound("this listener has no such route; " +
+			"signing is on the local one, mir.json on the public one, and /openapi.json lists all")
 	}
 	w.Header().Set("Allow", strings.Join(allowed, ", "))
 	return Errorf(http.StatusMethodNotAllowed, "METHOD_NOT_ALLOWED", "use %s here", strings.Join(allowed, " or "))
@@ -85,7 +93,7 @@ func (s *statusRecorder) Unwrap() http.ResponseWriter { return s.ResponseWriter 
 // Wrap puts middleware in front of each route.
 func Wrap(routes []Route, middleware func(Handler) Handler) (wrapped []Route) {
 	for _, route := range routes {
-		wrapped = append(wrapped, Route{route.Pattern, middleware(route.Handler)})
+		wrapped = append(wrapped, Route{Pattern: route.Pattern, Handler: middleware(route.Handler)})
 	}
 	return wrapped
 }

@@ -55,24 +55,30 @@ func (l *Limiter) Limit(next httpapi.Handler) httpapi.Handler {
 		return next
 	}
 	return func(w http.ResponseWriter, r *http.Request) error {
-		who, limit := client{network: l.network(r)}, l.options.PerAddress
+		who := client{network: l.network(r)}
+		limit := l.options.PerAddress
 		if partner := l.options.Partner(r); partner != "" {
 			if l.options.PerPartner == 0 {
 				return next(w, r)
 			}
-			who, limit = client{partner: partner}, max(limit, l.options.PerPartner)
+			who = client{partner: partner}
+			limit = max(limit, l.options.PerPartner)
 		}
+
 		allowed, left := l.take(who, limit)
 		timeFor := func(requests float64) time.Duration {
 			return time.Duration(requests / float64(limit) * float64(time.Minute))
 		}
+		untilFull := timeFor(float64(limit) - left)
 		w.Header().Set("X-RateLimit-Limit", strconv.Itoa(limit))
 		w.Header().Set("X-RateLimit-Remaining", strconv.Itoa(int(left)))
-		w.Header().Set("X-RateLimit-Reset", strconv.Itoa(int(math.Ceil(timeFor(float64(limit)-left).Seconds()))))
+		w.Header().Set("X-RateLimit-Reset", strconv.Itoa(int(math.Ceil(untilFull.Seconds()))))
 		if allowed {
 			return next(w, r)
 		}
-		refusal := httpapi.Errorf(http.StatusTooManyRequests, "RATE_LIMITED", "over %d requests a minute; wait, use the batch routes, or ask for a partner token", limit)
+
+		refusal := httpapi.Errorf(http.StatusTooManyRequests, "RATE_LIMITED",
+			"over %d requests a minute; wait, use the batch routes, or ask for a partner token", limit)
 		refusal.RetryAfter = max(timeFor(1-left), time.Second)
 		return refusal
 	}
@@ -87,16 +93,18 @@ func (l *Limiter) take(who client, limit int) (allowed bool, left float64) {
 		l.buckets.Add(who, bucket)
 	}
 	now := l.options.Now()
-	return bucket.AllowN(now, 1), max(bucket.TokensAt(now), 0)
+	allowed = bucket.AllowN(now, 1)
+	return allowed, max(bucket.TokensAt(now), 0)
 }
 
 // network returns the client's IPv4 address or IPv6 /64. X-Forwarded-For is read
 // from the right, as only the hops that trusted proxies added can be believed.
 func (l *Limiter) network(r *http.Request) netip.Prefix {
 	addr := parseHop(r.RemoteAddr)
-	for _, hop := range slices.Backward(strings.Split(strings.Join(r.Header.Values("X-Forwarded-For"), ","), ",")) {
+	hops := strings.Split(strings.Join(r.Header.Values("X-Forwarded-For"), ","), ",")
+	for _, hop := range slices.Backward(hops) {
 		earlier := parseHop(hop)
-		if !earlier.IsValid() || !slices.ContainsFunc(l.options.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(addr) }) {
+		if !earlier.IsValid() || !l.isTrustedProxy(addr) {
 			break
 		}
 		addr = earlier
@@ -105,6 +113,11 @@ func (l *Limiter) network(r *http.Request) netip.Prefix {
 	return network
 }
 
+func (l *Limiter) isTrustedProxy(addr netip.Addr) bool {
+	return slices.ContainsFunc(l.options.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+// parseHop reads an address with or without a port. For anything else the result is not valid.
 func parseHop(text string) netip.Addr {
 	addr, err := netip.ParseAddr(strings.Trim(text, " \t[]"))
 	if err != nil {
