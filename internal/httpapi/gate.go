@@ -3,7 +3,6 @@ package httpapi
 import (
 	"bytes"
 	"context"
-	"io"
 	"net/http"
 	"sync"
 	"sync/atomic"
@@ -40,7 +39,7 @@ func (g *Gate) Limit(next Handler) Handler {
 		ctx, cancel := context.WithTimeout(r.Context(), g.timeout)
 		defer cancel()
 		r = r.WithContext(ctx)
-		r.Body = io.NopCloser(bytes.NewReader(body))
+		r.Body = bufferedBody{bytes.NewBuffer(body)}
 
 		if !g.enter(ctx) {
 			return ErrOverloaded

@@ -25,23 +25,45 @@ const (
 	MaxBatch     = 1000
 )
 
-// Body reads a request's text, whatever its Content-Type says.
+// Body reads a request's text, whatever its Content-Type says. Behind a [Gate] it takes
+// over what the gate has read, without a copy.
 func Body(r *http.Request, limit int64) ([]byte, error) {
-	var body bytes.Buffer
+	var body []byte
 	if r.ContentLength <= limit {
-		body.Grow(int(min(max(r.ContentLength, 0), MaxBody)) + bytes.MinRead)
-		if _, err := body.ReadFrom(io.LimitReader(r.Body, limit+1)); err != nil {
-			if known, ok := errors.AsType[*Error](err); ok {
-				return nil, known
-			}
-			return nil, Invalid("", "the request body was cut short or sent too slowly")
+		var err error
+		body, err = readBody(r, limit)
+		if err != nil {
+			return nil, err
 		}
 	}
-	if max(r.ContentLength, int64(body.Len())) > limit {
+	if max(r.ContentLength, int64(len(body))) > limit {
 		return nil, TooLarge("the request body is over the limit of %d KiB; send less at a time", limit>>10)
 	}
-	return textfile.Decode(body.Bytes()), nil
+	return textfile.Decode(body), nil
 }
+
+// readBody returns the whole body or, if that is over limit, enough to show that it is.
+func readBody(r *http.Request, limit int64) ([]byte, error) {
+	if buffered, ok := r.Body.(bufferedBody); ok {
+		return buffered.Next(buffered.Len()), nil
+	}
+
+	var body bytes.Buffer
+	announced := max(r.ContentLength, 0)
+	body.Grow(int(min(announced, MaxBody)) + bytes.MinRead) // announcing a large body reserves little
+	if _, err := body.ReadFrom(io.LimitReader(r.Body, limit+1)); err != nil {
+		if known, ok := errors.AsType[*Error](err); ok {
+			return nil, known
+		}
+		return nil, Invalid("", "the request body was cut short or sent too slowly")
+	}
+	return body.Bytes(), nil
+}
+
+// bufferedBody is a request body that is in memory already.
+type bufferedBody struct{ *bytes.Buffer }
+
+func (bufferedBody) Close() error { return nil }
 
 // Members returns the raw values of a JSON object in the order of names, with nil
 // for one that is absent or null. The values alias text. No error quotes a value.
