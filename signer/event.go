@@ -45,9 +45,11 @@ func (s *Signer) check(ctx context.Context, caller *token.Token, r Request) (e e
 		return e, err
 	}
 	e.Domain = domain.Name
-	if e.Type, err = s.claimType(caller, r.Type); err != nil {
+	e.Type, err = s.claimType(caller, r.Type)
+	if err != nil {
 		return e, err
 	}
+
 	switch {
 	case r.Subject == "":
 		e.Subject, err = s.derive(ctx, domain, r.UserID)
@@ -59,22 +61,29 @@ func (s *Signer) check(ctx context.Context, caller *token.Token, r Request) (e e
 	if err != nil {
 		return e, err
 	}
+
 	e.timeGiven = r.Timestamp != ""
-	if e.Time, err = httpapi.Parse("timestamp", r.Timestamp, s.parseTimestamp); err != nil {
+	e.Time, err = httpapi.Parse("timestamp", r.Timestamp, s.parseTimestamp)
+	if err != nil {
 		return e, err
 	}
-	if e.Metadata, err = s.metadata(domain, e.Type, r.Metadata); err != nil {
+	e.Metadata, err = s.metadata(domain, e.Type, r.Metadata)
+	if err != nil {
 		return e, err
 	}
+
 	e.idempotency, err = s.idempotency(caller, r.IdempotencyKey, e.Event)
 	return e, err
 }
 
 func (s *Signer) domain(caller *token.Token, text string) (*config.Domain, error) {
 	name, err := httpapi.Parse("domain", text, typed.Domain)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
+	}
+
+	// A domain that is left out is never guessed: the settings or the token must leave one choice.
+	switch {
 	case name != "":
 	case len(s.Config.Domains) == 1:
 		name = s.Config.Domains[0].Name
@@ -83,8 +92,10 @@ func (s *Signer) domain(caller *token.Token, text string) (*config.Domain, error
 	default:
 		return nil, httpapi.Invalid("domain", "domain is missing; it can be left out only where there is exactly one")
 	}
+
 	if caller != nil && !caller.AllowsDomain(name) {
-		return nil, forbidden("domain", "token %s may not act for %s; use one made with --domain %[2]s", caller.Name, name)
+		return nil, forbidden("domain",
+			"token %s may not act for %s; use one made with --domain %[2]s", caller.Name, name)
 	}
 	if domain := s.Config.Domain(name); domain != nil {
 		return domain, nil
@@ -131,7 +142,8 @@ func (s *Signer) Subject(ctx context.Context, caller *token.Token, r Request) (s
 func (s *Signer) derive(ctx context.Context, domain *config.Domain, userID string) (string, error) {
 	switch {
 	case strings.TrimSpace(userID) == "":
-		return "", httpapi.Invalid("userId", "userId is missing or empty; send your own ID for the user, which is never stored")
+		return "", httpapi.Invalid("userId",
+			"userId is missing or empty; send your own ID for the user, which is never stored")
 	case len(userID) > maxUserID || !utf8.ValidString(userID):
 		return "", httpapi.Invalid("userId", "userId must be UTF-8, and %d bytes at most", maxUserID)
 	case domain.Subject == config.SubjectHMAC:
@@ -150,7 +162,8 @@ func (s *Signer) parseTimestamp(text string) (time.Time, error) {
 	switch {
 	case err != nil:
 	case t.After(s.Now().Add(claim.ClockSkew)):
-		err = errors.New("is over 5 minutes ahead, so verifiers would reject the claim; check the clock and the zone, or leave it out")
+		err = errors.New("is over 5 minutes ahead, so verifiers would reject the claim; " +
+			"check the clock and the zone, or leave it out")
 	case t.Year() <= 1:
 		err = errors.New("is in the year 1, as an unset date is; set it, or leave it out")
 	}
@@ -164,7 +177,8 @@ func (s *Signer) metadata(domain *config.Domain, claimType string, raw []byte) (
 			return nil, httpapi.Invalid(path, "%q holds %s, and a signed claim cannot be corrected; "+
 				"remove it, or list the member under allow_pii if it is not personal", path, kind)
 		}
-		if canonical, err = claim.SignableMetadata(raw); err != nil {
+		canonical, err = claim.SignableMetadata(raw)
+		if err != nil {
 			refusal := httpapi.Invalid("metadata", "%v", err)
 			if cause, ok := errors.AsType[*claim.Error](err); ok {
 				refusal.Code = string(cause.Code)
@@ -186,14 +200,18 @@ func (s *Signer) idempotency(caller *token.Token, key string, e claim.Event) (*r
 		return nil, nil
 	}
 	if len(key) > maxIdempotencyKey {
-		return nil, httpapi.Invalid("idempotencyKey", "the idempotency key is over the limit of %d bytes", maxIdempotencyKey)
+		return nil, httpapi.Invalid("idempotencyKey",
+			"the idempotency key is over the limit of %d bytes", maxIdempotencyKey)
 	}
+
 	scope := ""
 	if caller != nil {
 		scope = caller.Name
 	}
 	mac := hmac.New(sha256.New, s.IdempotencySecret)
 	mac.Write([]byte(scope + "\n" + key))
-	request := strings.Join([]string{e.Domain, e.Type, e.Subject, e.Time.Format(time.RFC3339Nano), string(e.Metadata)}, "\n")
+
+	meaning := []string{e.Domain, e.Type, e.Subject, e.Time.Format(time.RFC3339Nano), string(e.Metadata)}
+	request := strings.Join(meaning, "\n")
 	return &registry.Idempotency{Key: [32]byte(mac.Sum(nil)), Request: sha256.Sum256([]byte(request))}, nil
 }

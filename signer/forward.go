@@ -1,7 +1,6 @@
 package signer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,12 +12,14 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/system/pause"
-	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
 
 // Forwarder sends the ledger to one other registry. It is a durable cursor over
 // the sequence, so it adds no write to signing, and signing never waits for it.
+//
+// A claim that the registry refuses is set aside, so that it cannot hold up those
+// behind it. A failure that is not about one claim holds the cursor where it is.
 type Forwarder struct {
 	Settings config.Forward
 	DB       *database.DB
@@ -29,15 +30,19 @@ type Forwarder struct {
 const (
 	pollInterval = 250 * time.Millisecond
 	maxBackoff   = 30 * time.Second
-	// maxRetryAfter keeps one wrong header from stopping delivery for days.
-	maxRetryAfter = time.Hour
+	// flushPatience is how long a command waits on a registry's rate limit.
+	flushPatience = 2 * time.Minute
 )
 
 func (f *Forwarder) lockName() string { return "forward " + f.Settings.URL }
 
 func (f *Forwarder) connect() (*remote, error) {
 	token, err := config.Secret("forward.token", f.Settings.TokenFile, f.Settings.TokenEnv)
-	return &remote{client: client.New(f.Settings.URL, client.Options{Token: token, Tries: 1}), batchSize: maxBatch}, err
+	if err != nil {
+		return nil, err
+	}
+	options := client.Options{Token: token, Tries: 1} // the forwarder does its own retrying
+	return &remote{client: client.New(f.Settings.URL, options), batchSize: maxBatch}, nil
 }
 
 // Run forwards until ctx ends, in one process at a time.
@@ -48,119 +53,92 @@ func (f *Forwarder) Run(ctx context.Context, log *slog.Logger) {
 		log.Error("forwarding cannot start", "error", err)
 		return
 	}
-	f.DB.Lead(ctx, f.lockName(), func(ctx context.Context) {
-		for failures, wait := 0, time.Duration(0); pause.For(ctx, wait); {
-			done, err := f.step(ctx, to)
-			if done.refused > 0 {
-				log.Error(`claims were refused for good; see "mir-keyd forward list"`, "claims", done.refused)
-			}
-			switch {
-			case ctx.Err() != nil:
-			case err != nil:
-				if failures++; failures == 1 && !isRateLimit(err) {
-					log.Warn("forwarding failed, and will be retried", "error", err)
-				}
-				wait = max(pause.Backoff(failures, pollInterval, maxBackoff), retryAfter(err))
-			case done.more:
-				failures, wait = 0, 0
-			default:
-				failures, wait = 0, pollInterval
-			}
-		}
-	})
+	f.DB.Lead(ctx, f.lockName(), func(ctx context.Context) { f.keepSending(ctx, to, log) })
 }
 
-// flushPatience is how long a command waits on a registry's rate limit.
-const flushPatience = 2 * time.Minute
+// keepSending takes steps until ctx ends. Of a run of failures, it logs only the first.
+func (f *Forwarder) keepSending(ctx context.Context, to *remote, log *slog.Logger) {
+	var failures int
+	var wait time.Duration
+	for pause.For(ctx, wait) {
+		done, err := f.step(ctx, to)
+		if done.refused > 0 {
+			log.Error(`claims were refused for good; see "mir-keyd forward list"`, "claims", done.refused)
+		}
+
+		switch {
+		case ctx.Err() != nil:
+			return
+		case err != nil:
+			failures++
+			if failures == 1 && !isRateLimit(err) {
+				log.Warn("forwarding failed, and will be retried", "error", err)
+			}
+			wait = max(pause.Backoff(failures, pollInterval, maxBackoff), retryAfter(err))
+		case done.more:
+			failures = 0
+			wait = 0
+		default:
+			failures = 0
+			wait = pollInterval
+		}
+	}
+}
 
 // Flush sends the backlog once, unless a daemon is doing so.
 func (f *Forwarder) Flush(ctx context.Context) error {
 	lock, err := f.DB.TryLock(ctx, f.lockName())
 	if errors.Is(err, database.ErrLocked) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer lock.Release()
-	to, err := f.connect()
-	refused, deadline := 0, time.Now().Add(flushPatience)
-	for more := true; more && err == nil; {
-		var done progress
-		done, err = f.step(lock.Held, to)
-		more, refused = done.more, refused+done.refused
-		if wait := max(retryAfter(err), time.Second); isRateLimit(err) && time.Until(deadline) > wait && pause.For(ctx, wait) {
-			more, err = true, nil
-		}
-	}
-	if err == nil && refused > 0 {
-		err = fmt.Errorf(`it refused %d claims; see "mir-keyd forward list"`, refused)
-	}
-	if err != nil {
+
+	if err := f.sendBacklog(ctx, lock); err != nil {
 		return fmt.Errorf("forwarding to %s: %w", f.Settings.URL, err)
 	}
 	return nil
 }
 
-type progress struct {
-	more    bool
-	refused int
-}
-
-// step sends one batch of retries and one of new claims.
-func (f *Forwarder) step(ctx context.Context, to *remote) (done progress, err error) {
-	var sent int64
-	var failure string
-	if _, err := database.Row(ctx, f.DB, "SELECT sent, failure FROM forwards WHERE url = ?", f.Settings.URL)(&sent, &failure); err != nil {
-		return done, err
-	}
-	retries, err := f.dueRetries(ctx, to.batchSize/2+1) // new claims always get their share
+// sendBacklog takes steps until nothing is left. It waits out a rate limit, but no other failure.
+func (f *Forwarder) sendBacklog(ctx context.Context, lock *database.Lock) error {
+	to, err := f.connect()
 	if err != nil {
-		return done, err
+		return err
 	}
-	fresh, err := f.Ledger.After(ctx, sent, to.batchSize)
-	if err != nil || len(retries)+len(fresh) == 0 && failure == "" {
-		return done, err
-	}
-	batch := slices.Concat(retries, fresh)
-	answers, sendErr := to.send(ctx, batch, f.wants)
-	if ctx.Err() != nil {
-		return done, ctx.Err()
-	}
-	newFailure := ""
-	if sendErr != nil && !isRateLimit(sendErr) {
-		newFailure = terminal.Excerpt(sendErr.Error())
-	}
-	if len(answers) == 0 && newFailure == failure {
-		return progress{more: sendErr == nil}, sendErr
-	}
-	// The cursor passes a claim in the transaction that sets it aside, so none is lost.
-	err = f.DB.Write(ctx, func(tx *database.Tx) error {
-		if now, err := database.Value[int64](ctx, tx, "SELECT sent FROM forwards WHERE url = ?", f.Settings.URL); err != nil || now != sent {
-			return err // it was rewound meanwhile
-		}
-		for i, answer := range answers {
-			forGood, err := f.settle(ctx, tx, batch[i].Seq, answer, i < len(retries))
-			if err != nil {
+
+	deadline := time.Now().Add(flushPatience)
+	refused := 0
+	for {
+		done, err := f.step(lock.Held, to)
+		refused += done.refused
+		if isRateLimit(err) {
+			wait := max(retryAfter(err), time.Second)
+			if time.Until(deadline) <= wait || !pause.For(ctx, wait) {
 				return err
 			}
-			if sent = max(sent, batch[i].Seq); forGood {
-				done.refused++
-			}
+			continue
 		}
-		return tx.Exec(ctx, `INSERT INTO forwards (url, sent, failure) VALUES (?, ?, ?)
-			ON CONFLICT (url) DO UPDATE SET sent = excluded.sent, failure = excluded.failure`, f.Settings.URL, sent, newFailure)
-	})
-	done.more = len(answers) < len(batch) || len(fresh) >= to.batchSize || len(retries) > to.batchSize/2
-	return done, cmp.Or(err, sendErr)
+		if err != nil {
+			return err
+		}
+		if !done.more {
+			break
+		}
+	}
+
+	if refused > 0 {
+		return fmt.Errorf(`it refused %d claims; see "mir-keyd forward list"`, refused)
+	}
+	return nil
 }
 
-// Rewind has the whole ledger sent again, for a registry that has lost claims.
-func (f *Forwarder) Rewind(ctx context.Context) error {
-	return f.DB.Write(ctx, func(tx *database.Tx) error {
-		return cmp.Or(tx.Exec(ctx, "DELETE FROM forwards WHERE url = ?", f.Settings.URL), tx.Exec(ctx, "DELETE FROM refusals WHERE url = ?", f.Settings.URL))
-	})
-}
-
+// wants reports whether a record is to be sent to this registry.
 func (f *Forwarder) wants(record *registry.Record) bool {
-	return record.Claim != nil && (len(f.Settings.Domains) == 0 || slices.Contains(f.Settings.Domains, record.Domain))
+	if record.Claim == nil { // erased
+		return false
+	}
+	return len(f.Settings.Domains) == 0 || slices.Contains(f.Settings.Domains, record.Domain)
 }

@@ -15,7 +15,8 @@ var (
 		`the token is unknown, revoked or expired; see "mir-keyd token list"`)
 	errNoToken = httpapi.Errorf(http.StatusUnauthorized, "UNAUTHORIZED",
 		`send the header "Authorization: Bearer TOKEN", with the word Bearer and a token from "mir-keyd token create"`)
-	errPartner = forbidden("", "a partner token only raises the registry's rate limit; use one made without --partner")
+	errPartner = forbidden("",
+		"a partner token only raises the registry's rate limit; use one made without --partner")
 )
 
 // Signing may trust an older reading of its token, since the commit checks again.
@@ -46,7 +47,11 @@ func (s *Signer) caller(r *http.Request, maxAge time.Duration) (*token.Token, er
 	return caller, err
 }
 
-func (s *Signer) authorized(maxAge time.Duration, next func(http.ResponseWriter, *http.Request, *token.Token) error) httpapi.Handler {
+// callerHandler serves a route for a caller whose token has been checked.
+type callerHandler func(http.ResponseWriter, *http.Request, *token.Token) error
+
+// authorized admits only tokens that may sign, as read no longer than maxAge ago.
+func (s *Signer) authorized(maxAge time.Duration, next callerHandler) httpapi.Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		caller, err := s.caller(r, maxAge)
 		if err != nil {
@@ -82,7 +87,8 @@ func (s *Signer) signOne(w http.ResponseWriter, r *http.Request, caller *token.T
 	}
 	if header := r.Header.Get("Idempotency-Key"); header != "" {
 		if request.IdempotencyKey != "" && request.IdempotencyKey != header {
-			return httpapi.Invalid("idempotencyKey", "idempotencyKey differs from the Idempotency-Key header; send one of them")
+			return httpapi.Invalid("idempotencyKey",
+				"idempotencyKey differs from the Idempotency-Key header; send one of them")
 		}
 		request.IdempotencyKey = header
 	}
@@ -95,7 +101,8 @@ func (s *Signer) signOne(w http.ResponseWriter, r *http.Request, caller *token.T
 
 func (s *Signer) signBatch(w http.ResponseWriter, r *http.Request, caller *token.Token) error {
 	if r.Header.Get("Idempotency-Key") != "" { // ignoring it would let a retry sign everything twice
-		return httpapi.Invalid("idempotencyKey", "a batch takes no Idempotency-Key header; give each request its own idempotencyKey")
+		return httpapi.Invalid("idempotencyKey",
+			"a batch takes no Idempotency-Key header; give each request its own idempotencyKey")
 	}
 	items, err := httpapi.Batch(r, "requests", httpapi.MaxBatch, httpapi.MaxBatchBody)
 	if err != nil {

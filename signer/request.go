@@ -44,8 +44,10 @@ func parseMembers(text []byte, names []string) (r Request, err error) {
 		case "subject":
 			r.Subject, err = httpapi.String(name, value)
 		case "timestamp":
-			if r.Timestamp, err = httpapi.String(name, value); err != nil {
-				err = httpapi.Invalid(name, `timestamp must be a string such as "2026-02-16T15:30:00Z"; leave it out for now`)
+			r.Timestamp, err = httpapi.String(name, value)
+			if err != nil {
+				err = httpapi.Invalid(name,
+					`timestamp must be a string such as "2026-02-16T15:30:00Z"; leave it out for now`)
 			}
 		default:
 			r.IdempotencyKey, err = httpapi.String(name, value)

@@ -45,16 +45,20 @@ const maxTries = 8
 // Sign checks, signs and stores each request, and returns once all are durable.
 // A nil caller may do anything. After an error, claims may still have been stored.
 func (s *Signer) Sign(ctx context.Context, caller *token.Token, requests []Request) ([]registry.Outcome, error) {
-	outcomes, events := make([]registry.Outcome, len(requests)), make([]event, len(requests))
-	var pending []int
+	outcomes := make([]registry.Outcome, len(requests))
+	events := make([]event, len(requests))
+	var pending []int // indexes into all three
 	for i, request := range requests {
-		if events[i], outcomes[i].Err = s.check(ctx, caller, request); outcomes[i].Err == nil {
+		events[i], outcomes[i].Err = s.check(ctx, caller, request)
+		if outcomes[i].Err == nil {
 			pending = append(pending, i)
 		}
 	}
+
 	for try := 0; len(pending) > 0; try++ {
 		var err error
-		if pending, err = s.store(ctx, caller, events, pending, outcomes); err == nil && try == maxTries {
+		pending, err = s.store(ctx, caller, events, pending, outcomes)
+		if err == nil && try == maxTries {
 			err = httpapi.ErrOverloaded
 		}
 		if err != nil && try == 0 {
@@ -71,26 +75,39 @@ func (s *Signer) Sign(ctx context.Context, caller *token.Token, requests []Reque
 }
 
 // store signs and stores the pending events, and returns those that need another try.
-func (s *Signer) store(ctx context.Context, caller *token.Token, events []event, pending []int, outcomes []registry.Outcome) ([]int, error) {
-	entries, signed := make([]registry.Entry, 0, len(pending)), pending[:0]
+// With an error, it returns those that it tried to store.
+func (s *Signer) store(
+	ctx context.Context, caller *token.Token, events []event, pending []int, outcomes []registry.Outcome,
+) ([]int, error) {
+	entries := make([]registry.Entry, 0, len(pending))
+	signed := pending[:0] // filtered in place
 	for _, i := range pending {
-		entry, err := s.entry(ctx, caller, events[i])
-		if outcomes[i] = (registry.Outcome{Err: err}); err == nil {
-			entries, signed = append(entries, entry), append(signed, i)
+		entry, err := s.signEvent(ctx, caller, events[i])
+		outcomes[i] = registry.Outcome{Err: err}
+		if err == nil {
+			entries = append(entries, entry)
+			signed = append(signed, i)
 		}
 	}
+
 	stored, err := s.Ledger.Append(ctx, entries)
 	if err != nil {
 		return signed, err
 	}
+
+	// An event is signed again only if the ledger did not store it, and another key or
+	// another timestamp would change that.
 	var again []int
 	for n, i := range signed {
-		switch outcomes[i] = stored[n]; {
-		case errors.Is(stored[n].Err, registry.ErrKeyReplaced):
+		outcomes[i] = stored[n]
+		keyWasStale := errors.Is(stored[n].Err, registry.ErrKeyReplaced)
+		instantWasTaken := stored[n].Fate == registry.Known && entries[n].MustBeNew // by another process
+		switch {
+		case keyWasStale:
 			s.signingKeys.values.CompareAndDelete(events[i].Domain, entries[n].Key)
 			again = append(again, i)
-		case stored[n].Fate == registry.Known && entries[n].MustBeNew:
-			again = append(again, i) // another process chose the same instant
+		case instantWasTaken:
+			again = append(again, i)
 		case errors.Is(stored[n].Err, registry.ErrCallerRevoked):
 			outcomes[i].Err = errUnauthorized
 		}
@@ -98,17 +115,19 @@ func (s *Signer) store(ctx context.Context, caller *token.Token, events []event,
 	return again, nil
 }
 
-func (s *Signer) entry(ctx context.Context, caller *token.Token, e event) (registry.Entry, error) {
+func (s *Signer) signEvent(ctx context.Context, caller *token.Token, e event) (registry.Entry, error) {
 	key, err := s.signingKeys.get(ctx, e.Domain, s.Keys.SigningKey)
 	if errors.Is(err, keystore.ErrNotActive) {
 		var ring *keystore.Ring
-		if ring, err = s.Keys.Load(ctx, e.Domain); err == nil {
+		ring, err = s.Keys.Load(ctx, e.Domain)
+		if err == nil {
 			err = s.explainNoKey(ring)
 		}
 	}
 	if err != nil {
 		return registry.Entry{}, err
 	}
+
 	if !e.timeGiven {
 		e.Time = s.uniqueTime()
 	}
@@ -116,8 +135,15 @@ func (s *Signer) entry(ctx context.Context, caller *token.Token, e event) (regis
 	if err != nil {
 		return registry.Entry{}, httpapi.Invalid("", "%v", err)
 	}
-	entry := registry.Entry{Claim: signed, Text: signed.JSON(), Key: key, Idempotency: e.idempotency, MustBeNew: !e.timeGiven}
-	if caller != nil {
+
+	entry := registry.Entry{
+		Claim:       signed,
+		Text:        signed.JSON(),
+		Key:         key,
+		Idempotency: e.idempotency,
+		MustBeNew:   !e.timeGiven,
+	}
+	if caller != nil { // a nil pointer would make a Condition that is not nil
 		entry.Caller = caller
 	}
 	return entry, nil
@@ -127,7 +153,8 @@ func (s *Signer) entry(ctx context.Context, caller *token.Token, e event) (regis
 // events with equal timestamps would be one claim.
 func (s *Signer) uniqueTime() time.Time {
 	for {
-		last, next := s.lastTimestamp.Load(), s.Now().UnixMicro()
+		last := s.lastTimestamp.Load()
+		next := s.Now().UnixMicro()
 		// After the clock is set back by more than a moment, follow it.
 		if next <= last && last-next < time.Second.Microseconds() {
 			next = last + 1
@@ -149,19 +176,24 @@ func (s *Signer) Ready(ctx context.Context, ring *keystore.Ring) error {
 
 // explainNoKey says what to publish where.
 func (s *Signer) explainNoKey(ring *keystore.Ring) error {
-	d, key := s.Config.Domain(ring.Domain), cmp.Or(ring.Active(), ring.Standby())
+	d := s.Config.Domain(ring.Domain)
+	key := cmp.Or(ring.Active(), ring.Standby())
 	todo := fmt.Sprintf("%s must list key %s", cmp.Or(d.CheckURL, keyfetch.URL(d.Name)), key.Fingerprint)
 	if d.WellKnown == config.Off {
-		todo = fmt.Sprintf("every name server of %s.%s must serve the TXT value %s (key %s)", claim.TXTLabel, d.Name, key.Public.TXT(), key.ShortID())
+		todo = fmt.Sprintf("every name server of %s.%s must serve the TXT value %s (key %s)",
+			claim.TXTLabel, d.Name, key.Public.TXT(), key.ShortID())
 	}
 	return httpapi.Unavailable("KEY_NOT_PUBLISHED", 5*time.Second,
-		`%s cannot sign until its key has been seen from outside: %s; "mir-keyd status" shows what is seen now`, d.Name, todo)
+		`%s cannot sign until its key has been seen from outside: %s; "mir-keyd status" shows what is seen now`,
+		d.Name, todo)
 }
 
 // perDomain caches one value for each configured domain.
 type perDomain[V any] struct{ values sync.Map }
 
-func (c *perDomain[V]) get(ctx context.Context, domain string, load func(context.Context, string) (V, error)) (V, error) {
+func (c *perDomain[V]) get(
+	ctx context.Context, domain string, load func(context.Context, string) (V, error),
+) (V, error) {
 	if known, ok := c.values.Load(domain); ok {
 		return known.(V), nil
 	}
@@ -174,23 +206,32 @@ func (c *perDomain[V]) get(ctx context.Context, domain string, load func(context
 
 // SignJSON is [Signer.Sign] for requests as JSON. One that leaves out its domain
 // or type takes it from defaults.
-func (s *Signer) SignJSON(ctx context.Context, caller *token.Token, texts []jsontext.Value, defaults Request) ([]registry.Outcome, error) {
+func (s *Signer) SignJSON(
+	ctx context.Context, caller *token.Token, texts []jsontext.Value, defaults Request,
+) ([]registry.Outcome, error) {
 	outcomes := make([]registry.Outcome, len(texts))
 	var requests []Request
 	for i, text := range texts {
 		request, err := ParseRequest(text)
-		if outcomes[i].Err = err; err == nil {
-			request.Domain, request.Type = cmp.Or(request.Domain, defaults.Domain), cmp.Or(request.Type, defaults.Type)
-			requests = append(requests, request)
+		if err != nil {
+			outcomes[i].Err = err
+			continue
 		}
+		request.Domain = cmp.Or(request.Domain, defaults.Domain)
+		request.Type = cmp.Or(request.Type, defaults.Type)
+		requests = append(requests, request)
 	}
+
 	signed, err := s.Sign(ctx, caller, requests)
 	if err != nil {
 		return nil, err
 	}
+
+	// signed has one outcome, in order, for each text that parsed.
 	for i := range outcomes {
 		if outcomes[i].Err == nil {
-			outcomes[i], signed = signed[0], signed[1:]
+			outcomes[i] = signed[0]
+			signed = signed[1:]
 		}
 	}
 	return outcomes, nil
