@@ -1,7 +1,6 @@
 package vault
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -46,62 +45,87 @@ func (v *Vault) Rotate(ctx context.Context, file string) error {
 		return err
 	}
 	defer lock.Release()
-	target := Source{File: file}
+
 	if file == "" {
-		if v.source.Text != "" {
-			return fmt.Errorf("the master key comes from $%s, which cannot be rewritten; give --new-key-file", KeyVariable)
-		}
-		if err := v.settle(ctx); err != nil {
-			return err
-		}
-		target = v.source.staged()
+		return v.rotateInPlace(ctx)
 	}
-	fresh, err := target.readOrCreate(nil)
+	fresh, err := Source{File: file}.readOrCreate(nil)
 	if err != nil {
 		return err
 	}
-	if file == "" {
-		if err := datadir.MatchAccess(target.File, v.source.File); err != nil {
-			return err
-		}
+	return v.switchKey(ctx, fresh, file)
+}
+
+// rotateInPlace stages a new key beside the key file, reseals the database, and only
+// then renames the staged key. Wherever it stops, one of the two files opens the
+// database, and [Source.find] tries both.
+func (v *Vault) rotateInPlace(ctx context.Context) error {
+	if v.source.Text != "" {
+		return fmt.Errorf("the master key comes from $%s, which cannot be rewritten; give --new-key-file", KeyVariable)
 	}
-	if err := v.db.Write(ctx, func(tx *database.Tx) error {
+	// An interrupted rotation may have left the database's only key in the staged file.
+	if err := v.promoteOrDiscardStaged(ctx); err != nil {
+		return err
+	}
+
+	staged := v.source.staged()
+	fresh, err := staged.readOrCreate(nil)
+	if err != nil {
+		return err
+	}
+	if err := datadir.MatchAccess(staged.File, v.source.File); err != nil {
+		return err
+	}
+
+	if err := v.switchKey(ctx, fresh, staged.File); err != nil {
+		return err
+	}
+	return v.promoteOrDiscardStaged(ctx)
+}
+
+// switchKey reseals the database, in one transaction, under a key that is already durable in file.
+func (v *Vault) switchKey(ctx context.Context, fresh *masterKey, file string) error {
+	err := v.db.Write(ctx, func(tx *database.Tx) error {
 		old, err := v.currentKey(ctx, tx)
 		if err != nil {
 			return err
 		}
-		if bytes.Equal(old.raw, fresh.raw) {
-			return fmt.Errorf("%s holds the present master key; name a new file", target.File)
+		if old.equal(fresh) {
+			return fmt.Errorf("%s holds the present master key; name a new file", file)
 		}
 		return reseal(ctx, tx, old, fresh)
-	}); err != nil {
+	})
+	if err != nil {
 		return err
 	}
+
 	v.master.Store(fresh)
-	if v.db.Scrub(); file != "" {
-		return nil
-	}
-	return v.settle(ctx)
+	v.db.Scrub() // the write-ahead log still holds boxes that the old key opens
+	return nil
 }
 
-// settle makes a staged key the key file if the database is sealed under it, and
-// otherwise discards it.
-func (v *Vault) settle(ctx context.Context) error {
+// promoteOrDiscardStaged leaves no staged key. One that the database is sealed under
+// becomes the key file. Any other is removed, but only once the right key has been found.
+func (v *Vault) promoteOrDiscardStaged(ctx context.Context) error {
 	staged := v.source.staged()
 	candidate, err := staged.read()
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
+
 	current, err := v.currentKey(ctx, v.db)
 	if err != nil {
 		return err
 	}
-	if !bytes.Equal(current.raw, candidate.raw) {
+	if !current.equal(candidate) {
 		return os.Remove(staged.File)
 	}
-	return errors.Join(os.Rename(staged.File, v.source.File), datadir.Sync(filepath.Dir(staged.File)))
+	renameErr := os.Rename(staged.File, v.source.File)
+	syncErr := datadir.Sync(filepath.Dir(staged.File))
+	return errors.Join(renameErr, syncErr)
 }
 
 // ExportKey returns the master key of the state that q reads, for a backup.

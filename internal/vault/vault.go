@@ -16,7 +16,8 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
-// checkName is the secret that tells whether a master key is the right one.
+// checkName names an empty secret that every database with a master key has. All
+// secrets are sealed under the one key that opens it.
 const checkName = "check"
 
 // Vault seals and opens secrets.
@@ -26,6 +27,7 @@ type Vault struct {
 
 	db     *database.DB
 	source Source
+	// master is the key that last opened the database. Another process may have rotated it since.
 	master atomic.Pointer[masterKey]
 }
 
@@ -46,10 +48,13 @@ func Open(ctx context.Context, db *database.DB, source Source) (*Vault, error) {
 	return v, err
 }
 
+// initialise gives the database its first master key, unless another process just did.
 func (v *Vault) initialise(ctx context.Context, tx *database.Tx) error {
-	if _, err := sealed(ctx, tx, checkName); !errors.Is(err, fs.ErrNotExist) {
-		return err // another process was first
+	_, err := sealed(ctx, tx, checkName)
+	if !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
+
 	key, err := v.source.readOrCreate(nil)
 	if err != nil {
 		return err
@@ -61,20 +66,18 @@ func (v *Vault) initialise(ctx context.Context, tx *database.Tx) error {
 // keyFor returns the master key that opens check, reading it again if it has
 // been rotated since.
 func (v *Vault) keyFor(check []byte) (*masterKey, error) {
-	opens := func(key *masterKey) bool {
-		_, err := key.open(checkName, check)
-		return err == nil
-	}
-	if key := v.master.Load(); key != nil && opens(key) {
+	if key := v.master.Load(); key != nil && key.opens(check) {
 		return key, nil
 	}
-	key, err := v.source.find(opens)
-	if err == nil {
-		v.master.Store(key)
+	key, err := v.source.find(check)
+	if err != nil {
+		return nil, err
 	}
-	return key, err
+	v.master.Store(key)
+	return key, nil
 }
 
+// currentKey returns the master key of the state that q reads.
 func (v *Vault) currentKey(ctx context.Context, q database.Querier) (*masterKey, error) {
 	check, err := sealed(ctx, q, checkName)
 	if err != nil {
@@ -83,6 +86,7 @@ func (v *Vault) currentKey(ctx context.Context, q database.Querier) (*masterKey,
 	return v.keyFor(check)
 }
 
+// sealed returns a secret's box, or an error that is [fs.ErrNotExist].
 func sealed(ctx context.Context, q database.Querier, name string) ([]byte, error) {
 	box, err := database.Value[[]byte](ctx, q, "SELECT sealed FROM secrets WHERE name = ?", name)
 	if err == nil && box == nil {
@@ -106,6 +110,8 @@ func (v *Vault) Get(ctx context.Context, q database.Querier, name string) ([]byt
 	if value, err := v.master.Load().open(name, box); err == nil {
 		return value, nil
 	}
+
+	// The key may have been rotated since it was read.
 	key, err := v.currentKey(ctx, q)
 	if err != nil {
 		return nil, err
@@ -115,6 +121,7 @@ func (v *Vault) Get(ctx context.Context, q database.Querier, name string) ([]byt
 
 // Put stores a secret.
 func (v *Vault) Put(ctx context.Context, tx *database.Tx, name string, value []byte) error {
+	// Checked inside tx, so that nothing is sealed under a key that was rotated away.
 	key, err := v.currentKey(ctx, tx)
 	if err != nil {
 		return err
@@ -133,11 +140,15 @@ func (v *Vault) Ensure(ctx context.Context, name string, create func() ([]byte, 
 	if !errors.Is(err, fs.ErrNotExist) {
 		return value, err
 	}
+
 	err = v.db.Write(ctx, func(tx *database.Tx) (err error) {
-		if value, err = v.Get(ctx, tx, name); !errors.Is(err, fs.ErrNotExist) {
+		// Another process may have been first, and then its secret stands.
+		value, err = v.Get(ctx, tx, name)
+		if !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
-		if value, err = create(); err != nil {
+		value, err = create()
+		if err != nil {
 			return err
 		}
 		return v.Put(ctx, tx, name, value)
@@ -153,8 +164,9 @@ type Entry struct {
 
 // List returns the secrets whose names start with prefix.
 func (v *Vault) List(ctx context.Context, q database.Querier, prefix string) ([]Entry, error) {
-	return database.All(ctx, q, func(rows *sql.Rows, e *Entry) error { return rows.Scan(&e.Name, database.Time(&e.Modified)) },
-		"SELECT name, modified FROM secrets WHERE substr(name, 1, ?) = ? ORDER BY name", utf8.RuneCountInString(prefix), prefix)
+	const query = "SELECT name, modified FROM secrets WHERE substr(name, 1, ?) = ? ORDER BY name"
+	scan := func(rows *sql.Rows, e *Entry) error { return rows.Scan(&e.Name, database.Time(&e.Modified)) }
+	return database.All(ctx, q, scan, query, utf8.RuneCountInString(prefix), prefix)
 }
 
 // RandomSecret makes 256 random bits, for [Vault.Ensure].
