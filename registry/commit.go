@@ -26,6 +26,7 @@ var (
 		"this signature belongs to a claim with other content")
 )
 
+// streamName identifies a stream: the claims of one type from one domain.
 type streamName struct{ domain, claimType string }
 
 const maxCachedStreams = 50_000
@@ -36,31 +37,46 @@ type commit struct {
 	tx     *database.Tx
 	now    time.Time
 
-	frontier   frontier // its size is the last sequence number
+	frontier frontier // its size is the last sequence number
+	// conditions holds the result of each condition that has been checked.
 	conditions map[Condition]bool
+	// records and replays hold what the group could collide with: both what was
+	// stored before, and what this commit has added so far.
 	records    map[claimID]*Record
 	replays    map[[32]byte]replay
 	newStreams map[streamName]int64
 
-	blocks                               []block
-	claimRows, idempotencyRows, hashRows []any
+	// What write will store. Rows are flat lists of column values.
+	blocks          []block
+	claimRows       []any
+	idempotencyRows []any
+	hashRows        []any
 }
 
+// replay is the request that first used an idempotency key, and the claim that it got.
 type replay struct {
 	request [32]byte
 	record  *Record
 }
 
+// commit decides and stores a group in one transaction, and fills in its outcomes.
 func (l *Ledger) commit(ctx context.Context, group []*submission) error {
-	c := commit{ledger: l, conditions: map[Condition]bool{}, replays: map[[32]byte]replay{}, newStreams: map[streamName]int64{}}
+	c := commit{
+		ledger:     l,
+		conditions: map[Condition]bool{},
+		replays:    map[[32]byte]replay{},
+		newStreams: map[streamName]int64{},
+	}
 	err := l.db.Write(ctx, func(tx *database.Tx) (err error) {
-		c.tx, c.now = tx, l.now().UTC().Truncate(time.Microsecond)
+		c.tx = tx
+		c.now = l.now().UTC().Truncate(time.Microsecond)
 		if err := c.readState(ctx, group); err != nil {
 			return err
 		}
 		for _, s := range group {
 			for i := range s.entries {
-				if s.outcomes[i], err = c.add(ctx, &s.entries[i]); err != nil {
+				s.outcomes[i], err = c.add(ctx, &s.entries[i])
+				if err != nil {
 					return err
 				}
 			}
@@ -70,6 +86,7 @@ func (l *Ledger) commit(ctx context.Context, group []*submission) error {
 	if err != nil {
 		return err
 	}
+
 	// Only what has committed may be remembered.
 	if len(l.streams) > maxCachedStreams {
 		clear(l.streams)
@@ -91,29 +108,35 @@ func (c *commit) readState(ctx context.Context, group []*submission) (err error)
 		}
 	}
 	c.claimRows = make([]any, 0, len(ids)*claimColumns)
-	if c.frontier, err = c.ledger.frontier.current(ctx, c.tx); err != nil {
+
+	c.frontier, err = c.ledger.frontier.current(ctx, c.tx)
+	if err != nil {
 		return err
 	}
-	if c.records, err = recordsByID(ctx, c.tx, ids); err != nil {
+	c.records, err = recordsByID(ctx, c.tx, ids)
+	if err != nil {
 		return err
 	}
 	return c.readReplays(ctx, keys)
 }
 
 func (c *commit) readReplays(ctx context.Context, keys [][]byte) error {
-	bySeq := map[int64]*Record{}
-	if err := database.EachIn(ctx, c.tx, func(rows *sql.Rows) error {
+	bySeq := map[int64]*Record{} // filled in afterwards, as a scan must not query
+	scan := func(rows *sql.Rows) error {
 		var key, request [32]byte
 		var seq int64
 		err := rows.Scan(hashColumn{&key}, hashColumn{&request}, &seq)
 		if bySeq[seq] == nil {
 			bySeq[seq] = new(Record)
 		}
-		c.replays[key] = replay{request, bySeq[seq]}
-		return err
-	}, "SELECT key, request, seq FROM idempotency WHERE key IN", keys); err != nil {
+		c.replays[key] = replay{request: request, record: bySeq[seq]}
 		return err
 	}
+	const query = "SELECT key, request, seq FROM idempotency WHERE key IN"
+	if err := database.EachIn(ctx, c.tx, scan, query, keys); err != nil {
+		return err
+	}
+
 	records, err := recordsAt(ctx, c.tx, slices.Collect(maps.Keys(bySeq)))
 	for _, record := range records {
 		*bySeq[record.Seq] = record
@@ -121,86 +144,124 @@ func (c *commit) readReplays(ctx context.Context, keys [][]byte) error {
 	return err
 }
 
-func (c *commit) holds(ctx context.Context, condition Condition) (held bool, err error) {
-	held, checked := c.conditions[condition]
-	if condition != nil && !checked {
-		held, err = condition.Holds(ctx, c.tx)
-		c.conditions[condition] = held
+// holds checks a condition once in each commit. A nil condition always holds.
+func (c *commit) holds(ctx context.Context, condition Condition) (bool, error) {
+	if condition == nil {
+		return true, nil
 	}
-	return held || condition == nil, err
+	if held, checked := c.conditions[condition]; checked {
+		return held, nil
+	}
+	held, err := condition.Holds(ctx, c.tx)
+	c.conditions[condition] = held
+	return held, err
 }
 
 // add decides one entry. Its error, unlike the outcome's, fails the whole commit.
+//
+// The order of the checks is policy:
+//  1. A revoked caller gets nothing, not even a replay.
+//  2. A retry gets its first claim, even if the key has been replaced since.
+//  3. A key that may no longer sign adds nothing.
+//  4. A signature is stored once, and only ever with one content.
 func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
-	if held, err := c.holds(ctx, entry.Caller); !held || err != nil {
+	callerMaySign, err := c.holds(ctx, entry.Caller)
+	if err != nil || !callerMaySign {
 		return Outcome{Err: ErrCallerRevoked}, err
 	}
+
 	if entry.Idempotency != nil {
-		if earlier, found := c.replays[entry.Idempotency.Key]; found && earlier.request != entry.Idempotency.Request {
-			return Outcome{Err: errKeyReused}, nil
-		} else if found {
-			return Outcome{earlier.record, Replayed, servable(earlier.record)}, nil
+		if earlier, found := c.replays[entry.Idempotency.Key]; found {
+			if earlier.request != entry.Idempotency.Request {
+				return Outcome{Err: errKeyReused}, nil
+			}
+			return Outcome{Record: earlier.record, Fate: Replayed, Err: servable(earlier.record)}, nil
 		}
 	}
-	if held, err := c.holds(ctx, entry.Key); !held || err != nil {
+
+	keyMaySign, err := c.holds(ctx, entry.Key)
+	if err != nil || !keyMaySign {
 		return Outcome{Err: ErrKeyReplaced}, err
 	}
+
 	record := &Record{
-		SigHash: entry.Claim.SigHash(), IngestedAt: c.now, Domain: strings.ToLower(entry.Claim.Domain()), Claim: entry.Text,
-		contentHash: sha256.Sum256(entry.Claim.Canonical()), timestamp: claimNanos(entry.Claim.Time()),
+		SigHash:     entry.Claim.SigHash(),
+		IngestedAt:  c.now,
+		Domain:      strings.ToLower(entry.Claim.Domain()),
+		Claim:       entry.Text,
+		contentHash: sha256.Sum256(entry.Claim.Canonical()),
+		timestamp:   claimNanos(entry.Claim.Time()),
 	}
 	if known := c.records[record.id()]; known != nil {
 		if known.contentHash != record.contentHash {
 			return Outcome{Err: errSigReused}, nil
 		}
 		if !entry.MustBeNew {
-			c.remember(entry, known)
+			c.bindIdempotencyKey(entry, known)
 		}
-		return Outcome{known, Known, servable(known)}, nil
+		return Outcome{Record: known, Fate: Known, Err: servable(known)}, nil
 	}
+
 	if err := c.insert(ctx, entry.Claim, record); err != nil {
 		return Outcome{}, err
 	}
-	c.remember(entry, record)
+	c.bindIdempotencyKey(entry, record)
 	return Outcome{Record: record, Fate: Stored}, nil
 }
 
-func (c *commit) remember(entry *Entry, record *Record) {
-	if idempotency := entry.Idempotency; idempotency != nil {
-		c.replays[idempotency.Key] = replay{idempotency.Request, record}
-		c.idempotencyRows = append(c.idempotencyRows, idempotency.Key[:], idempotency.Request[:], record.Seq, database.Micros(c.now))
+// bindIdempotencyKey has later uses of the entry's key, if it has one, answered with record.
+func (c *commit) bindIdempotencyKey(entry *Entry, record *Record) {
+	idempotency := entry.Idempotency
+	if idempotency == nil {
+		return
 	}
+	c.replays[idempotency.Key] = replay{request: idempotency.Request, record: record}
+	c.idempotencyRows = append(c.idempotencyRows,
+		idempotency.Key[:], idempotency.Request[:], record.Seq, database.Micros(c.now))
 }
 
 const (
-	claimTable   = "claims (seq, id, sig_hash, content_hash, ingested, stream, ts, subject_key, signer_key, subject, body)"
+	claimTable = "claims (seq, id, sig_hash, content_hash, ingested, " +
+		"stream, ts, subject_key, signer_key, subject, body)"
 	claimColumns = 11
 )
 
+// insert gives a record the next sequence number and its leaf in the log.
 func (c *commit) insert(ctx context.Context, parsed *claim.Claim, record *Record) error {
-	stream, err := c.stream(ctx, streamName{record.Domain, strings.ToLower(parsed.Type())})
+	stream, err := c.streamID(ctx, streamName{domain: record.Domain, claimType: strings.ToLower(parsed.Type())})
 	if err != nil {
 		return err
 	}
-	c.frontier.push(record.leafHash(), func(position int64, hash tlog.Hash) { c.hashRows = append(c.hashRows, position, hash[:]) })
+
+	c.frontier.push(record.leafHash(), func(position int64, hash tlog.Hash) {
+		c.hashRows = append(c.hashRows, position, hash[:])
+	})
 	record.Seq = c.frontier.size
-	c.records[record.id()], c.blocks = record, extendBlocks(c.blocks, record)
+	c.records[record.id()] = record
+	c.blocks = extendBlocks(c.blocks, record)
+
 	subject, _ := hex.DecodeString(parsed.Subject()) // the schema admits only hex
-	c.claimRows = append(c.claimRows, record.Seq, record.SigHash[:idSize], record.SigHash[:], record.contentHash[:], database.Micros(c.now),
+	c.claimRows = append(c.claimRows,
+		record.Seq, record.SigHash[:idSize], record.SigHash[:], record.contentHash[:], database.Micros(c.now),
 		stream, record.timestamp, shortKey(parsed.Subject()), shortKey(parsed.KeyFingerprint()), subject, record.Claim)
 	return nil
 }
 
-func (c *commit) stream(ctx context.Context, name streamName) (int64, error) {
+// streamID returns the number of a stream, which it creates if need be.
+func (c *commit) streamID(ctx context.Context, name streamName) (int64, error) {
 	if id := cmp.Or(c.ledger.streams[name], c.newStreams[name]); id != 0 {
 		return id, nil
 	}
-	err := c.tx.Exec(ctx, `INSERT INTO streams (id, domain, type) VALUES ((SELECT COALESCE(MAX(id), 0) + 1 FROM streams), ?, ?)
-		ON CONFLICT (domain, type) DO NOTHING`, name.domain, name.claimType)
-	if err == nil {
-		c.newStreams[name], err = database.Value[int64](ctx, c.tx, "SELECT id FROM streams WHERE domain = ? AND type = ?", name.domain, name.claimType)
+
+	const insert = `INSERT INTO streams (id, domain, type) VALUES ((SELECT COALESCE(MAX(id), 0) + 1 FROM streams), ?, ?)
+		ON CONFLICT (domain, type) DO NOTHING`
+	if err := c.tx.Exec(ctx, insert, name.domain, name.claimType); err != nil {
+		return 0, err
 	}
-	return c.newStreams[name], err
+	const query = "SELECT id FROM streams WHERE domain = ? AND type = ?"
+	id, err := database.Value[int64](ctx, c.tx, query, name.domain, name.claimType)
+	c.newStreams[name] = id
+	return id, err
 }
 
 func (c *commit) write(ctx context.Context) error {
@@ -222,9 +283,9 @@ const idempotencyLifetime = 48 * time.Hour
 // ForgetOldRequests drops expired idempotency keys, a few at a time, so that
 // signing is never held up for long.
 func (l *Ledger) ForgetOldRequests(ctx context.Context) error {
+	const remove = "DELETE FROM idempotency WHERE key IN (SELECT key FROM idempotency WHERE created < ? LIMIT 500)"
 	for {
-		dropped, err := l.db.Exec(ctx, "DELETE FROM idempotency WHERE key IN (SELECT key FROM idempotency WHERE created < ? LIMIT 500)",
-			database.Micros(l.now().Add(-idempotencyLifetime)))
+		dropped, err := l.db.Exec(ctx, remove, database.Micros(l.now().Add(-idempotencyLifetime)))
 		if err != nil || dropped == 0 {
 			return err
 		}

@@ -17,19 +17,23 @@ func (l *Ledger) Erase(ctx context.Context, id, reason string) (bool, error) {
 	if err != nil || records[0] == nil {
 		return false, cmp.Or(err, servable(nil))
 	}
-	seq, changed := records[0].Seq, int64(0)
+	seq := records[0].Seq
+
+	const (
+		addNote   = "INSERT INTO erasures (seq, at, reason) VALUES (?, ?, ?) ON CONFLICT (seq) DO NOTHING"
+		wipeClaim = `UPDATE claims SET body = NULL, subject = NULL, subject_key = 0, signer_key = 0, stream = 0, ts = 0
+			WHERE seq = ?`
+	)
+	var changed int64
 	err = l.db.Write(ctx, func(tx *database.Tx) (err error) {
-		changed, err = tx.Change(ctx, "INSERT INTO erasures (seq, at, reason) VALUES (?, ?, ?) ON CONFLICT (seq) DO NOTHING",
-			seq, database.Micros(l.now()), reason)
-		for _, statement := range []string{
-			"UPDATE claims SET body = NULL, subject = NULL, subject_key = 0, signer_key = 0, stream = 0, ts = 0 WHERE seq = ?",
-			"DELETE FROM refusals WHERE seq = ?",
-		} {
-			if err == nil {
-				err = tx.Exec(ctx, statement, seq)
-			}
+		changed, err = tx.Change(ctx, addNote, seq, database.Micros(l.now()), reason)
+		if err != nil {
+			return err
 		}
-		return err
+		if err := tx.Exec(ctx, wipeClaim, seq); err != nil {
+			return err
+		}
+		return tx.Exec(ctx, "DELETE FROM refusals WHERE seq = ?", seq)
 	})
 	l.db.Scrub()
 	return changed > 0, err

@@ -52,13 +52,19 @@ type History struct {
 	AllKeysChangedAt *time.Time `json:"allKeysChangedAt"`
 }
 
+// seenKeys returns the keys with a value in one column, which is SQL and must be a constant.
 func (l *Ledger) seenKeys(ctx context.Context, q database.Querier, column, value string) ([]SeenKey, error) {
 	now := l.now()
-	return database.All(ctx, q, func(rows *sql.Rows, k *SeenKey) error {
+	scan := func(rows *sql.Rows, k *SeenKey) error {
 		var created, expires, withdrawn time.Time
-		err := rows.Scan(&k.Domain, &k.Fingerprint, hashColumn{(*[32]byte)(&k.Public)}, &k.Channel, database.Time(&created),
-			database.Time(&expires), database.Time(&k.FirstSeen), database.Time(&k.LastSeen), database.Time(&withdrawn))
-		k.Created, k.Expires, k.WithdrawnAt = httpapi.OrNull(created), httpapi.OrNull(expires), httpapi.OrNull(withdrawn)
+		err := rows.Scan(&k.Domain, &k.Fingerprint, hashColumn{(*[32]byte)(&k.Public)}, &k.Channel,
+			database.Time(&created), database.Time(&expires),
+			database.Time(&k.FirstSeen), database.Time(&k.LastSeen), database.Time(&withdrawn))
+		k.Created = httpapi.OrNull(created)
+		k.Expires = httpapi.OrNull(expires)
+		k.WithdrawnAt = httpapi.OrNull(withdrawn)
+
+		// A key that is gone is withdrawn, whatever its dates say.
 		switch {
 		case k.WithdrawnAt != nil:
 			k.Standing = Withdrawn
@@ -68,8 +74,10 @@ func (l *Ledger) seenKeys(ctx context.Context, q database.Querier, column, value
 			k.Standing = Published
 		}
 		return err
-	}, `SELECT domain, fingerprint, public, channel, created, expires, first_seen, last_seen, withdrawn
-		FROM seen_keys WHERE `+column+" = ? ORDER BY first_seen, created, fingerprint, domain LIMIT ?", value, maxHistory)
+	}
+	query := `SELECT domain, fingerprint, public, channel, created, expires, first_seen, last_seen, withdrawn
+		FROM seen_keys WHERE ` + column + " = ? ORDER BY first_seen, created, fingerprint, domain LIMIT ?"
+	return database.All(ctx, q, scan, query, value, maxHistory)
 }
 
 // maxHistory bounds the keys remembered for one domain, which a stranger may own.
@@ -81,13 +89,18 @@ func (s *Service) History(ctx context.Context, domain string) (History, error) {
 	if err := s.NoteOwn(ctx, domain); err != nil {
 		return h, err
 	}
+
+	const query = "SELECT tried, reached, all_change FROM seen_domains WHERE name = ?"
 	var tried, allChanged time.Time
-	found, err := database.Row(ctx, s.Ledger.db, "SELECT tried, reached, all_change FROM seen_domains WHERE name = ?", domain)(
+	found, err := database.Row(ctx, s.Ledger.db, query, domain)(
 		database.Time(&tried), database.Time(&h.CheckedAt), database.Time(&allChanged))
 	if !found {
 		return h, cmp.Or[error](err, httpapi.NotFound("this registry has seen no key of %s", domain))
 	}
-	h.Reachable, h.AllKeysChanged, h.AllKeysChangedAt = !tried.After(h.CheckedAt), !allChanged.IsZero(), httpapi.OrNull(allChanged)
+	h.Reachable = !tried.After(h.CheckedAt)
+	h.AllKeysChanged = !allChanged.IsZero()
+	h.AllKeysChangedAt = httpapi.OrNull(allChanged)
+
 	h.Keys, err = s.Ledger.seenKeys(ctx, s.Ledger.db, "domain", domain)
 	return h, err
 }

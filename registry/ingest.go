@@ -31,7 +31,9 @@ func (s *Service) accepts(domain string) bool {
 func (s *Service) Verify(ctx context.Context, text []byte) verifier.Verdict {
 	c, err := claim.Parse(text)
 	if err != nil {
-		if record, _ := jsonstream.Members(text); record["claim"] != nil && record["sig"] == nil && record["mir"] == nil {
+		record, _ := jsonstream.Members(text)
+		isRecord := record["claim"] != nil && record["sig"] == nil && record["mir"] == nil
+		if isRecord {
 			c, err = claim.Parse(record["claim"])
 		}
 	}
@@ -41,32 +43,41 @@ func (s *Service) Verify(ctx context.Context, text []byte) verifier.Verdict {
 	return s.verdict(ctx, s.checking, c)
 }
 
+// verdict judges a claim of our own by the keystore's keys, and any other by discovery.
 func (s *Service) verdict(ctx context.Context, v *verifier.Verifier, c *claim.Claim) verifier.Verdict {
 	domain := strings.ToLower(c.Domain())
 	own := s.Own(domain)
 	if own == nil {
 		verdict := v.VerifyClaim(ctx, c)
 		if verdict.Unavailable { // the cause may name this network's resolvers or database
-			verdict.Message = "the keys of " + domain + ` could not be looked up; retry later, or run "mir-keyd doctor ` + domain + `"`
+			verdict.Message = "the keys of " + domain + " could not be looked up; " +
+				`retry later, or run "mir-keyd doctor ` + domain + `"`
 		}
 		return verdict
 	}
 	if key, found := own.Published[c.KeyFingerprint()]; found {
 		return v.VerifyWithKey(c, key, verifier.Discovered)
 	}
-	return verifier.Verdict{Result: verifier.Reject, Code: claim.KeyNotFound, Message: domain + " does not publish key " + c.KeyFingerprint()[:8]}
+	return verifier.Verdict{
+		Result:  verifier.Reject,
+		Code:    claim.KeyNotFound,
+		Message: domain + " does not publish key " + c.KeyFingerprint()[:8],
+	}
 }
 
 // verdicts verifies claims, of which some may be nil, each domain's beside the others'.
 func (s *Service) verdicts(ctx context.Context, claims []*claim.Claim, budget time.Duration) []verifier.Verdict {
 	ctx, cancel := context.WithTimeout(ctx, budget)
 	defer cancel()
+
 	byDomain := map[string][]int{}
 	for i, c := range claims {
 		if c != nil {
-			byDomain[strings.ToLower(c.Domain())] = append(byDomain[strings.ToLower(c.Domain())], i)
+			domain := strings.ToLower(c.Domain())
+			byDomain[domain] = append(byDomain[domain], i)
 		}
 	}
+
 	verdicts := make([]verifier.Verdict, len(claims))
 	var domains errgroup.Group
 	domains.SetLimit(parallelDomains)
@@ -82,6 +93,8 @@ func (s *Service) verdicts(ctx context.Context, claims []*claim.Claim, budget ti
 	return verdicts
 }
 
+// refusal returns a verdict as an API error, or nil. A lookup that failed must stay a
+// 503: forwarders and mirrors retry that, and may give up on any other.
 func refusal(verdict verifier.Verdict) error {
 	switch {
 	case verdict.Accepted():
@@ -96,44 +109,60 @@ func refusal(verdict verifier.Verdict) error {
 
 // Ingest verifies claims and stores those that pass, as they were received.
 // accepts is asked about each claim's domain, in lower case.
-func (s *Service) Ingest(ctx context.Context, texts []jsontext.Value, accepts func(domain string) bool) ([]Outcome, error) {
+func (s *Service) Ingest(
+	ctx context.Context, texts []jsontext.Value, accepts func(domain string) bool,
+) ([]Outcome, error) {
+	// All three are indexed as texts is. A claim that does not qualify is nil.
 	outcomes := make([]Outcome, len(texts))
-	parsed, wanted := make([]*claim.Claim, len(texts)), make([]*claim.Claim, len(texts))
+	parsed := make([]*claim.Claim, len(texts))
+	wanted := make([]*claim.Claim, len(texts))
 	for i, text := range texts {
 		var err error
-		if parsed[i], err = claim.Parse(text); err != nil {
+		parsed[i], err = claim.Parse(text)
+		if err != nil {
 			outcomes[i].Err = refusal(verifier.Rejection(err))
-		} else if domain := strings.ToLower(parsed[i].Domain()); accepts(domain) {
-			wanted[i] = parsed[i]
-		} else {
+			continue
+		}
+		domain := strings.ToLower(parsed[i].Domain())
+		if !accepts(domain) {
 			outcomes[i].Err = httpapi.Errorf(http.StatusForbidden, "DOMAIN_NOT_ACCEPTED",
 				"this registry does not take claims of %s; its operator can list it under registry.accept", domain)
+			continue
 		}
+		wanted[i] = parsed[i]
 	}
+
 	entries := make([]Entry, 0, len(texts))
 	for i, verdict := range s.verdicts(ctx, wanted, discoveryBudget) {
 		if wanted[i] == nil {
 			continue
 		}
-		if outcomes[i].Err = refusal(verdict); outcomes[i].Err == nil {
+		outcomes[i].Err = refusal(verdict)
+		if outcomes[i].Err == nil {
 			entries = append(entries, Entry{Claim: wanted[i], Text: texts[i]})
 		}
 	}
+
 	stored, err := s.Ledger.Append(ctx, entries)
 	if err != nil {
 		return nil, err
 	}
+
+	// stored has one outcome, in order, for each claim that passed.
+	refused := parsed
 	for i := range outcomes {
 		if outcomes[i].Err == nil {
-			outcomes[i], stored, parsed[i] = stored[0], stored[1:], nil
+			outcomes[i] = stored[0]
+			stored = stored[1:]
+			refused[i] = nil
 		}
 	}
-	return outcomes, s.recognise(ctx, parsed, outcomes)
+	return outcomes, s.answerIfStored(ctx, refused, outcomes)
 }
 
-// recognise answers a refused claim with its record if it is stored already: its
+// answerIfStored answers a refused claim with its record if it is stored already: its
 // key may have been withdrawn since, or its domain may be down.
-func (s *Service) recognise(ctx context.Context, refused []*claim.Claim, outcomes []Outcome) error {
+func (s *Service) answerIfStored(ctx context.Context, refused []*claim.Claim, outcomes []Outcome) error {
 	ids := make([]string, len(refused))
 	for i, c := range refused {
 		if c != nil {
@@ -143,9 +172,9 @@ func (s *Service) recognise(ctx context.Context, refused []*claim.Claim, outcome
 	records, err := s.Ledger.lookUp(ctx, ids...)
 	for i, record := range records {
 		switch {
-		case record == nil:
+		case record == nil: // the refusal stands
 		case record.contentHash == sha256.Sum256(refused[i].Canonical()):
-			outcomes[i] = Outcome{record, Known, servable(record)}
+			outcomes[i] = Outcome{Record: record, Fate: Known, Err: servable(record)}
 		default:
 			outcomes[i].Err = errSigReused
 		}

@@ -30,7 +30,8 @@ const LogSecret = "log"
 
 // NewLogKeys returns a new identity, in the form that the vault keeps.
 func NewLogKeys(origin string) ([]byte, error) {
-	signer, verifier, err := note.GenerateKey(rand.Reader, cmp.Or(origin, "mir-keyd/"+strings.ToLower(rand.Text()[:10])))
+	origin = cmp.Or(origin, "mir-keyd/"+strings.ToLower(rand.Text()[:10]))
+	signer, verifier, err := note.GenerateKey(rand.Reader, origin)
 	return []byte(signer + "\n" + verifier), err
 }
 
@@ -46,7 +47,7 @@ func OpenLog(ctx context.Context, secrets *vault.Vault, origin string) (*Log, er
 	if err != nil {
 		return nil, err
 	}
-	return &Log{signer.Name(), public, signer}, nil
+	return &Log{Origin: signer.Name(), VerifierKey: public, signer: signer}, nil
 }
 
 // Proof shows that a claim's leaf is in the tree that a checkpoint names.
@@ -62,10 +63,12 @@ func (p Proof) AppendJSON(out []byte) []byte { return append(out, httpapi.Marsha
 
 // checkpoint covers every claim that has committed.
 func (s *Service) checkpoint(ctx context.Context, hashes tlog.HashReader) (tree tlog.Tree, signed []byte, err error) {
-	if tree.N, err = s.Ledger.Size(ctx); err != nil {
+	tree.N, err = s.Ledger.Size(ctx)
+	if err != nil {
 		return tree, nil, err
 	}
-	if tree.Hash, err = tlog.TreeHash(tree.N, hashes); err != nil {
+	tree.Hash, err = tlog.TreeHash(tree.N, hashes)
+	if err != nil {
 		return tree, nil, err
 	}
 	signed, err = tlogfmt.SignCheckpoint(tree, s.Log.signer)
@@ -120,16 +123,25 @@ func (s *Service) getConsistency(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	size, err := s.Ledger.Size(r.Context())
-	var from, to int64
-	if err := cmp.Or(err, param(params, "from", &from, parseSize), param(params, "to", &to, parseSize)); err != nil {
+	if err != nil {
 		return err
 	}
-	if params.Get("from") == "" || params.Get("to") == "" || from > to || to > size {
+	var from, to int64
+	if err := param(params, "from", &from, parseSize); err != nil {
+		return err
+	}
+	if err := param(params, "to", &to, parseSize); err != nil {
+		return err
+	}
+	bothGiven := params.Get("from") != "" && params.Get("to") != ""
+	if !bothGiven || from > to || to > size {
 		return httpapi.Invalid("to", "give from and to, with from ≤ to ≤ %d, the size of the log", size)
 	}
+
 	var proof []tlog.Hash
 	if from > 0 { // every tree extends the empty one
-		if proof, err = tlog.ProveTree(to, from, hashReader(r.Context(), s.Ledger.db)); err != nil {
+		proof, err = tlog.ProveTree(to, from, hashReader(r.Context(), s.Ledger.db))
+		if err != nil {
 			return err
 		}
 	}

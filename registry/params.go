@@ -29,7 +29,7 @@ func ParseQuery(params url.Values) (Query, error) {
 		param(params, "before", &q.before, parseBound),
 		param(params, "order", &q.order, parseOrder),
 		param(params, "limit", &q.limit, parseLimit),
-		param(params, "cursor", &q.from, q.parseCursor),
+		param(params, "cursor", &q.from, q.parseCursor), // after order, which it must agree with
 	)
 	if err == nil && q.subject+q.domain+q.claimType == "" {
 		err = httpapi.Invalid("", "give at least one of subject, domain and type; there is no unfiltered listing")
@@ -38,6 +38,7 @@ func ParseQuery(params url.Values) (Query, error) {
 	return q, err
 }
 
+// param parses a parameter into target, which keeps its value if the parameter is absent.
 func param[T any](params url.Values, name string, target *T, parse func(string) (T, error)) (err error) {
 	if text := params.Get(name); text != "" {
 		*target, err = httpapi.Parse(name, text, parse)
@@ -74,8 +75,10 @@ const (
 
 func encodeCursor(order sortOrder, at position) string {
 	raw := []byte{cursorVersion, byte(slices.Index(orders, order))}
-	raw = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(raw, uint64(at.timestamp)), uint64(at.seq))
-	return base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw)))
+	raw = binary.BigEndian.AppendUint64(raw, uint64(at.timestamp))
+	raw = binary.BigEndian.AppendUint64(raw, uint64(at.seq))
+	raw = binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw))
+	return base64.RawURLEncoding.EncodeToString(raw)
 }
 
 // parseCursor also sets the order, if the request gave none.
@@ -85,11 +88,17 @@ func (q *Query) parseCursor(text string) (*position, error) {
 	if len(raw) != cursorSize || int(raw[1]) >= len(orders) {
 		return nil, malformed
 	}
-	order, at := orders[raw[1]], position{int64(binary.BigEndian.Uint64(raw[2:])), int64(binary.BigEndian.Uint64(raw[10:]))}
-	if encodeCursor(order, at) != text {
+	order := orders[raw[1]]
+	at := position{
+		timestamp: int64(binary.BigEndian.Uint64(raw[2:])),
+		seq:       int64(binary.BigEndian.Uint64(raw[10:])),
+	}
+	if encodeCursor(order, at) != text { // checks the version and the checksum
 		return nil, malformed
 	}
-	if q.order = cmp.Or(q.order, order); q.order != order {
+
+	q.order = cmp.Or(q.order, order)
+	if q.order != order {
 		return nil, errors.New("belongs to order=" + string(order) + "; keep the order, or start without a cursor")
 	}
 	return &at, nil

@@ -81,9 +81,11 @@ type submission struct {
 }
 
 type queue struct {
-	mu       sync.Mutex
-	waiting  []*submission
-	entries  int
+	mu      sync.Mutex
+	waiting []*submission
+	// entries counts those in waiting.
+	entries int
+	// draining is set while the one goroutine that commits is running.
 	draining bool
 }
 
@@ -95,22 +97,30 @@ func (l *Ledger) Append(ctx context.Context, entries []Entry) ([]Outcome, error)
 		return nil, nil
 	}
 	limit := maxQueued
-	if entries[0].Key == nil {
+	fromOutside := entries[0].Key == nil
+	if fromOutside {
 		limit /= 2
 	}
-	mine := &submission{entries, make([]Outcome, len(entries)), make(chan error, 1)}
+	mine := &submission{
+		entries:  entries,
+		outcomes: make([]Outcome, len(entries)),
+		done:     make(chan error, 1),
+	}
+
 	q := &l.queue
 	q.mu.Lock()
 	if q.entries+len(entries) > limit {
 		q.mu.Unlock()
 		return nil, httpapi.ErrOverloaded
 	}
-	q.waiting, q.entries = append(q.waiting, mine), q.entries+len(entries)
+	q.waiting = append(q.waiting, mine)
+	q.entries += len(entries)
 	if !q.draining {
 		q.draining = true
-		go l.drain(context.WithoutCancel(ctx))
+		go l.drain(context.WithoutCancel(ctx)) // it serves other callers too
 	}
 	q.mu.Unlock()
+
 	select {
 	case err := <-mine.done:
 		return mine.outcomes, err
@@ -135,16 +145,22 @@ func (l *Ledger) drain(ctx context.Context) {
 func (q *queue) take() []*submission {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	n, entries := 0, 0
-	for ; n < len(q.waiting) && entries < maxGroup; n++ {
+
+	n := 0
+	entries := 0
+	for n < len(q.waiting) && entries < maxGroup {
 		entries += len(q.waiting[n].entries)
+		n++
 	}
 	if n == 0 {
-		q.waiting, q.draining = nil, false
+		q.waiting = nil
+		q.draining = false
 		return nil
 	}
+
 	group := q.waiting[:n:n]
-	q.waiting, q.entries = q.waiting[n:], q.entries-entries
+	q.waiting = q.waiting[n:]
+	q.entries -= entries
 	return group
 }
 

@@ -25,8 +25,11 @@ func (s *Service) getClaim(w http.ResponseWriter, r *http.Request) error {
 	return httpapi.SendCacheable(w, r, recordMaxAge, record.AppendJSON(nil))
 }
 
+// describer returns one value for each record, in order.
+type describer[V any] = func(context.Context, ...*Record) ([]V, error)
+
 // answerOne serves what describe says of the claim whose ID is in the path.
-func answerOne[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.Request, describe func(context.Context, ...*Record) ([]V, error)) error {
+func answerOne[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.Request, describe describer[V]) error {
 	record, err := s.Ledger.Get(r.Context(), r.PathValue("id"))
 	if err != nil {
 		return err
@@ -40,40 +43,46 @@ func answerOne[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.Re
 
 // answerEach serves a batch of the form {claimIds: [...]}. describe gets nil for an
 // ID that is unknown or erased.
-func answerEach[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.Request, describe func(context.Context, ...*Record) ([]V, error)) error {
+func answerEach[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.Request, describe describer[V]) error {
 	items, err := httpapi.Batch(r, "claimIds", maxIDs, httpapi.MaxBody)
 	if err != nil {
 		return err
 	}
 	ids := make([]string, len(items))
 	for i, item := range items {
-		if ids[i], err = httpapi.String("each of claimIds", item); err != nil {
+		ids[i], err = httpapi.String("each of claimIds", item)
+		if err != nil {
 			return err
 		}
 	}
+
 	records, err := s.Ledger.lookUp(r.Context(), ids...)
 	if err != nil {
 		return err
 	}
 	results := make([]httpapi.Result, len(records))
 	for i, record := range records {
-		if results[i].Err = servable(record); results[i].Err != nil {
+		results[i].Err = servable(record)
+		if results[i].Err != nil {
 			records[i] = nil
 		}
 	}
+
 	values, err := describe(r.Context(), records...)
 	if err != nil {
 		return err
 	}
 	for i, value := range values {
-		results[i].Status, results[i].Value = http.StatusOK, value
+		results[i].Status = http.StatusOK
+		results[i].Value = value
 	}
 	httpapi.SendBatch(w, results)
 	return nil
 }
 
 func (s *Service) getClaims(w http.ResponseWriter, r *http.Request) error {
-	return answerEach(s, w, r, func(_ context.Context, records ...*Record) ([]*Record, error) { return records, nil })
+	themselves := func(_ context.Context, records ...*Record) ([]*Record, error) { return records, nil }
+	return answerEach(s, w, r, themselves)
 }
 
 // requestedQuery reads a query whose subject may be in the path.
@@ -100,7 +109,9 @@ func (s *Service) listClaims(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	out := append(make([]byte, 0, 256+704*len(page.Records)), `{"data":[`...)
+
+	out := make([]byte, 0, 256+704*len(page.Records))
+	out = append(out, `{"data":[`...)
 	for i := range page.Records {
 		if i > 0 {
 			out = append(out, ',')
@@ -112,8 +123,16 @@ func (s *Service) listClaims(w http.ResponseWriter, r *http.Request) error {
 		HasMore     bool    `json:"hasMore"`
 		Total       int     `json:"total"`
 		TotalCapped bool    `json:"totalCapped"`
-	}{httpapi.OrNull(page.Cursor), page.HasMore, page.Total, page.TotalCapped})
-	return httpapi.SendCacheable(w, r, revalidate, append(append(append(out, `],"pagination":`...), pagination...), '}'))
+	}{
+		Cursor:      httpapi.OrNull(page.Cursor),
+		HasMore:     page.HasMore,
+		Total:       page.Total,
+		TotalCapped: page.TotalCapped,
+	})
+	out = append(out, `],"pagination":`...)
+	out = append(out, pagination...)
+	out = append(out, '}')
+	return httpapi.SendCacheable(w, r, revalidate, out)
 }
 
 // SendOutcomes answers a batch of writes.

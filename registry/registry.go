@@ -38,7 +38,12 @@ type Ledger struct {
 
 // NewLedger returns the ledger in db.
 func NewLedger(db *database.DB, now func() time.Time) *Ledger {
-	return &Ledger{db: db, now: now, readers: httpapi.NewGate(maxReaders, maxWaiting, httpapi.MaxBody, queryTimeout), streams: map[streamName]int64{}}
+	return &Ledger{
+		db:      db,
+		now:     now,
+		readers: httpapi.NewGate(maxReaders, maxWaiting, httpapi.MaxBody, queryTimeout),
+		streams: map[streamName]int64{},
+	}
 }
 
 // Record is a stored claim.
@@ -86,7 +91,8 @@ const selectRecords = `SELECT seq, sig_hash, content_hash, ingested, ts, body,
 	COALESCE((SELECT domain FROM streams WHERE id = stream), '') FROM claims `
 
 func scanRecord(rows *sql.Rows, r *Record) error {
-	return rows.Scan(&r.Seq, hashColumn{&r.SigHash}, hashColumn{&r.contentHash}, database.Time(&r.IngestedAt), &r.timestamp, &r.Claim, &r.Domain)
+	return rows.Scan(&r.Seq, hashColumn{&r.SigHash}, hashColumn{&r.contentHash}, database.Time(&r.IngestedAt),
+		&r.timestamp, &r.Claim, &r.Domain)
 }
 
 type hashColumn struct{ hash *[sha256.Size]byte }
@@ -109,7 +115,8 @@ func shortKey(hash string) int64 {
 
 var (
 	errNoClaim = httpapi.NotFound("no claim has this ID")
-	errErased  = httpapi.Errorf(http.StatusGone, "ERASED", "this claim was erased, and is neither served nor taken again")
+	errErased  = httpapi.Errorf(http.StatusGone, "ERASED",
+		"this claim was erased, and is neither served nor taken again")
 )
 
 func parseID(text string) (id claimID, ok bool) {
@@ -202,7 +209,9 @@ func HasClaims(ctx context.Context, q database.Querier, domain string) (bool, er
 }
 
 // SignedAfter counts a key's claims that are dated after a time, and gives the latest date.
-func (l *Ledger) SignedAfter(ctx context.Context, domain, fingerprint string, after time.Time) (count int64, latest time.Time, err error) {
+func (l *Ledger) SignedAfter(
+	ctx context.Context, domain, fingerprint string, after time.Time,
+) (count int64, latest time.Time, err error) {
 	var nanos int64
 	_, err = database.Row(ctx, l.db, `SELECT COUNT(*), COALESCE(MAX(ts), 0) FROM claims
 		WHERE stream IN (SELECT id FROM streams WHERE domain = ?) AND ts > ? AND signer_key = ?`,

@@ -39,52 +39,75 @@ func (s *Service) Standings(ctx context.Context, records ...*Record) (_ []Standi
 	claims := make([]*claim.Claim, len(records))
 	for i, record := range records {
 		if record != nil {
-			if claims[i], err = claim.Parse(record.Claim); err != nil {
+			claims[i], err = claim.Parse(record.Claim)
+			if err != nil {
 				return nil, err
 			}
 		}
 	}
 	s.verdicts(ctx, claims, refreshBudget) // looks up, and notes, whatever the cache no longer vouches for
 
-	standings, histories := make([]Standing, len(records)), map[string]History{}
+	standings := make([]Standing, len(records))
+	histories := map[string]History{}
 	for i, record := range records {
 		if record == nil {
 			continue
 		}
-		if _, read := histories[record.Domain]; !read {
-			if histories[record.Domain], err = s.History(ctx, record.Domain); err != nil && httpapi.Public(err).Status != http.StatusNotFound {
+		history, read := histories[record.Domain]
+		if !read {
+			history, err = s.History(ctx, record.Domain)
+			if err != nil && httpapi.Public(err).Status != http.StatusNotFound {
 				return nil, err
 			}
+			histories[record.Domain] = history
 		}
-		standings[i] = standingOf(record, claims[i].KeyFingerprint(), histories[record.Domain])
+		standings[i] = standingOf(record, claims[i].KeyFingerprint(), history)
 	}
 	return standings, nil
 }
 
 func standingOf(record *Record, fingerprint string, history History) Standing {
 	s := Standing{
-		ClaimID: record.ID(), Domain: record.Domain, KeyFingerprint: fingerprint, IngestedAt: record.IngestedAt.Format(ingestedLayout),
-		Standing: Unknown, CheckedAt: httpapi.OrNull(history.CheckedAt), Message: "The registry has no record of this claim's key.",
+		ClaimID:        record.ID(),
+		Domain:         record.Domain,
+		KeyFingerprint: fingerprint,
+		IngestedAt:     record.IngestedAt.Format(ingestedLayout),
+		Standing:       Unknown,
+		CheckedAt:      httpapi.OrNull(history.CheckedAt),
+		Message:        "The registry has no record of this claim's key.",
 	}
 	i := slices.IndexFunc(history.Keys, func(k SeenKey) bool { return k.Fingerprint == fingerprint })
 	if i < 0 {
 		return s
 	}
+
 	key := history.Keys[i]
-	if s.Standing, s.Certain = key.Standing, true; key.Standing == Published {
+	s.Standing = key.Standing
+	s.Certain = true
+	if key.Standing == Published {
 		s.Message = "The domain still publishes this claim's key."
 		return s
 	}
+
 	ended := "expired"
-	if s.EndedAt = key.Expires; key.Expires == nil || key.WithdrawnAt != nil && key.WithdrawnAt.Before(*key.Expires) {
-		s.EndedAt, ended = key.WithdrawnAt, "was withdrawn"
+	s.EndedAt = key.Expires
+	withdrawnFirst := key.Expires == nil || (key.WithdrawnAt != nil && key.WithdrawnAt.Before(*key.Expires))
+	if withdrawnFirst {
+		ended = "was withdrawn"
+		s.EndedAt = key.WithdrawnAt
 	}
-	s.IngestedBefore = new(record.IngestedAt.Before(*s.EndedAt))
+	arrivedBefore := record.IngestedAt.Before(*s.EndedAt)
+	s.IngestedBefore = &arrivedBefore
+
+	// A key is withdrawn at some time between the last lookup that saw it and the first
+	// that did not. A claim that arrived in that gap is never vouched for as certain.
+	arrivedInGap := key.Standing == Withdrawn && record.IngestedAt.After(key.LastSeen)
 	switch {
-	case !*s.IngestedBefore:
+	case !arrivedBefore:
 		s.Message = "The claim arrived after its key " + ended + ". Whoever holds that key could have backdated it."
-	case key.Standing == Withdrawn && record.IngestedAt.After(key.LastSeen):
-		s.Certain, s.Message = false, "The claim arrived before its key was found withdrawn, but after the key was last seen."
+	case arrivedInGap:
+		s.Certain = false
+		s.Message = "The claim arrived before its key was found withdrawn, but after the key was last seen."
 	default:
 		s.Message = "The claim arrived before its key " + ended + "."
 	}

@@ -1,7 +1,6 @@
 package registry
 
 import (
-	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -37,7 +36,8 @@ var periods = map[string]func(time.Time) string{
 }
 
 func parseInterval(text string) (string, error) {
-	if text = strings.ToLower(text); periods[text] == nil {
+	text = strings.ToLower(text)
+	if periods[text] == nil {
 		return "", errors.New("must be day, week or month")
 	}
 	return text, nil
@@ -45,10 +45,20 @@ func parseInterval(text string) (string, error) {
 
 func (s *Service) summary(w http.ResponseWriter, r *http.Request) error {
 	query, err := requestedQuery(r, "interval", "domain", "type", "after", "before")
-	sum := summary{Subject: query.subject, Interval: "month", ByType: map[string]int64{}, ByDomain: map[string]int64{}, ByPeriod: map[string]int64{}}
-	if err := cmp.Or(err, param(r.URL.Query(), "interval", &sum.Interval, parseInterval)); err != nil {
+	if err != nil {
 		return err
 	}
+	sum := summary{
+		Subject:  query.subject,
+		Interval: "month",
+		ByType:   map[string]int64{},
+		ByDomain: map[string]int64{},
+		ByPeriod: map[string]int64{},
+	}
+	if err := param(r.URL.Query(), "interval", &sum.Interval, parseInterval); err != nil {
+		return err
+	}
+
 	if err := s.Ledger.summarise(r.Context(), query, &sum); err != nil {
 		return err
 	}
@@ -59,13 +69,20 @@ func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
 	where, args := q.subjectFilter()
 	// Division rounds toward zero, so a date before 1970 needs a correction.
 	const day = "(ts / 86400000000000 - CASE WHEN ts % 86400000000000 < 0 THEN 1 ELSE 0 END)"
-	return database.Each(ctx, l.db, func(rows *sql.Rows) error {
+	query := `SELECT domain, type, n, earliest, latest
+		FROM (SELECT stream, COUNT(*) AS n, MIN(ts) AS earliest, MAX(ts) AS latest
+		FROM claims WHERE ` + where + " GROUP BY stream, " + day + ") AS days JOIN streams ON id = stream"
+
+	// Each row is one day of one stream, so it lies within one period.
+	addDay := func(rows *sql.Rows) error {
 		var domain, claimType string
 		var count, earliest, latest int64
 		if err := rows.Scan(&domain, &claimType, &count, &earliest, &latest); err != nil {
 			return err
 		}
-		first, last := time.Unix(0, earliest).UTC(), time.Unix(0, latest).UTC()
+		first := time.Unix(0, earliest).UTC()
+		last := time.Unix(0, latest).UTC()
+
 		sum.Total += count
 		sum.ByDomain[domain] += count
 		sum.ByType[claimType] += count
@@ -77,8 +94,8 @@ func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
 			sum.LastSeen = &last
 		}
 		return nil
-	}, `SELECT domain, type, n, earliest, latest FROM (SELECT stream, COUNT(*) AS n, MIN(ts) AS earliest, MAX(ts) AS latest
-		FROM claims WHERE `+where+" GROUP BY stream, "+day+") AS days JOIN streams ON id = stream", args...)
+	}
+	return database.Each(ctx, l.db, addDay, query, args...)
 }
 
 // hints let a client choose which registry to ask first.
@@ -93,15 +110,21 @@ func (s *Service) hints(w http.ResponseWriter, r *http.Request) error {
 		NewestIngestedAt *string `json:"newestIngestedAt"`
 		LogSize          int64   `json:"logSize"`
 	}
-	query.order, query.limit = latestArrival, 1
+
+	query.order = latestArrival
+	query.limit = 1
 	page, err := s.Ledger.Find(r.Context(), query)
 	if err != nil {
 		return err
 	}
-	if hint.Count, hint.CountCapped = page.Total, page.TotalCapped; len(page.Records) > 0 {
+	hint.Count = page.Total
+	hint.CountCapped = page.TotalCapped
+	if len(page.Records) > 0 {
 		hint.NewestIngestedAt = new(page.Records[0].IngestedAt.Format(ingestedLayout))
 	}
-	if hint.LogSize, err = s.Ledger.Size(r.Context()); err != nil {
+
+	hint.LogSize, err = s.Ledger.Size(r.Context())
+	if err != nil {
 		return err
 	}
 	return httpapi.SendCacheable(w, r, revalidate, httpapi.Marshal(hint))

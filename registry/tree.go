@@ -37,8 +37,10 @@ type frontier struct {
 func (f frontier) current(ctx context.Context, q database.Querier) (frontier, error) {
 	stored, err := SizeIn(ctx, q)
 	if err != nil || stored == f.size {
-		return frontier{f.size, slices.Clone(f.roots)}, err
+		return frontier{size: f.size, roots: slices.Clone(f.roots)}, err
 	}
+
+	// Each bit that is set in the size stands for one complete subtree.
 	var positions []int64
 	for level := bits.Len64(uint64(stored)) - 1; level >= 0; level-- {
 		if stored>>level&1 == 1 {
@@ -46,7 +48,7 @@ func (f frontier) current(ctx context.Context, q database.Querier) (frontier, er
 		}
 	}
 	roots, err := hashReader(ctx, q).ReadHashes(positions)
-	return frontier{stored, roots}, err
+	return frontier{size: stored, roots: roots}, err
 }
 
 // push adds a leaf, and passes on each hash that is to be stored.
@@ -54,7 +56,8 @@ func (f *frontier) push(hash tlog.Hash, store func(position int64, hash tlog.Has
 	f.size++
 	for level := 1; level <= bits.TrailingZeros64(uint64(f.size)); level++ {
 		last := len(f.roots) - 1
-		hash, f.roots = tlog.NodeHash(f.roots[last], hash), f.roots[:last]
+		hash = tlog.NodeHash(f.roots[last], hash)
+		f.roots = f.roots[:last]
 		if level >= storedLevel {
 			store(tlog.StoredHashIndex(level, f.size>>level-1), hash)
 		}
@@ -85,16 +88,20 @@ func readHash(ctx context.Context, q database.Querier, position int64) (hash tlo
 	level, n := tlog.SplitStoredHashIndex(position)
 	var found bool
 	if level >= storedLevel {
-		found, err = database.Row(ctx, q, "SELECT hash FROM log_hashes WHERE position = ?", position)(hashColumn{(*[32]byte)(&hash)})
+		const query = "SELECT hash FROM log_hashes WHERE position = ?"
+		found, err = database.Row(ctx, q, query, position)(hashColumn{(*[32]byte)(&hash)})
 	} else {
+		const query = "SELECT ingested, sig_hash, content_hash FROM claims WHERE seq > ? AND seq <= ? ORDER BY seq"
 		var subtree frontier
-		err = database.Each(ctx, q, func(rows *sql.Rows) error {
+		addLeaf := func(rows *sql.Rows) error {
 			var r Record
 			err := rows.Scan(database.Time(&r.IngestedAt), hashColumn{&r.SigHash}, hashColumn{&r.contentHash})
 			subtree.push(r.leafHash(), nil) // too small to reach a stored level
 			return err
-		}, "SELECT ingested, sig_hash, content_hash FROM claims WHERE seq > ? AND seq <= ? ORDER BY seq", n<<level, (n+1)<<level)
-		if found = subtree.size == 1<<level; found {
+		}
+		err = database.Each(ctx, q, addLeaf, query, n<<level, (n+1)<<level)
+		found = subtree.size == 1<<level
+		if found {
 			hash = subtree.roots[0]
 		}
 	}
