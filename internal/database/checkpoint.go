@@ -41,7 +41,9 @@ func startCheckpointer(pool *sql.DB, path string, turn chan struct{}) *checkpoin
 	pool.SetMaxOpenConns(1)
 	ctx, stop := context.WithCancel(context.Background())
 	c := &checkpointer{pool: pool, turn: turn, written: make(chan struct{}, 1), stop: stop}
-	c.file = sync.OnceValues(func() (int, error) { return syscall.Open(path, syscall.O_RDONLY|syscall.O_CLOEXEC, 0) })
+	c.file = sync.OnceValues(func() (int, error) {
+		return syscall.Open(path, syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
+	})
 	c.running.Go(func() { c.run(ctx) })
 	return c
 }
@@ -61,14 +63,23 @@ func (c *checkpointer) checkpoint(mode string) (pages int, done bool) {
 }
 
 func (c *checkpointer) run(ctx context.Context) {
-	for failures, wait := 0, checkInterval; pause.For(ctx, wait); {
+	failures := 0
+	wait := checkInterval
+	for pause.For(ctx, wait) {
 		select {
 		case <-c.written:
 		case <-ctx.Done():
 			return
 		}
-		if pages, _ := c.checkpoint("NOOP"); pages < walPages || c.restart(ctx) {
-			failures, wait = 0, checkInterval
+
+		pages, _ := c.checkpoint("NOOP")
+		logIsShort := pages < walPages
+		if !logIsShort {
+			logIsShort = c.restart(ctx)
+		}
+		if logIsShort {
+			failures = 0
+			wait = checkInterval
 		} else { // a backup, say, is reading
 			failures++
 			wait = pause.Backoff(failures, readerPatience, 5*time.Second)
@@ -79,7 +90,8 @@ func (c *checkpointer) run(ctx context.Context) {
 // restart empties the log, so that the next commit writes from its start.
 func (c *checkpointer) restart(ctx context.Context) bool {
 	// Each round copies what was written during the one before.
-	for round, before := 0, 0; round < copyRounds; round++ {
+	before := 0
+	for range copyRounds {
 		pages, _ := c.checkpoint("PASSIVE")
 		// SQLite would leave all the syncing to the last checkpoint, and still does its own then.
 		if file, err := c.file(); err == nil {
@@ -90,6 +102,7 @@ func (c *checkpointer) restart(ctx context.Context) bool {
 		}
 		before = pages
 	}
+
 	select {
 	case c.turn <- struct{}{}:
 		defer func() { <-c.turn }()

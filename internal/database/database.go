@@ -26,6 +26,7 @@ type Options struct {
 type engine interface {
 	Querier
 	write(ctx context.Context, fn func(*Tx) error) error
+	// rebind turns ? placeholders into the engine's own.
 	rebind(query string) string
 	tryLock(ctx context.Context, name string) (*Lock, error)
 	scrub()
@@ -116,7 +117,7 @@ func (db *DB) Snapshot(ctx context.Context, fn func(Querier) error) error {
 		return err
 	}
 	defer tx.Rollback() //nolint:errcheck // nothing was written
-	return fn(session{tx, db.engine.rebind})
+	return fn(session{conn: tx, rebind: db.engine.rebind})
 }
 
 // Scrub removes deleted content from SQLite's write-ahead log, if no reader is

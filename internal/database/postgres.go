@@ -36,6 +36,7 @@ func openPostgres(ctx context.Context, address string) (engine, *sql.DB, error) 
 	config.RuntimeParams["tcp_keepalives_idle"] = "10"
 	config.RuntimeParams["tcp_keepalives_interval"] = "5"
 	config.RuntimeParams["tcp_keepalives_count"] = "3"
+
 	pool := stdlib.OpenDB(*config)
 	if err := pool.PingContext(ctx); err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("cannot reach PostgreSQL: %w", err), pool.Close())
@@ -44,7 +45,7 @@ func openPostgres(ctx context.Context, address string) (engine, *sql.DB, error) 
 		writers: stdlib.OpenDB(*config, stdlib.OptionAfterConnect(prepareWriter)),
 		locks:   stdlib.OpenDB(*config),
 	}
-	p.session = session{pool, p.rebind}
+	p.session = session{conn: pool, rebind: p.rebind}
 	return p, pool, nil
 }
 
@@ -55,7 +56,8 @@ func prepareWriter(ctx context.Context, conn *pgx.Conn) error {
 		SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
 		SET default_transaction_isolation = 'read committed';
 		SET lock_timeout = %d;
-		SET idle_in_transaction_session_timeout = %d`, writeTimeout.Milliseconds(), writeTimeout.Milliseconds()/2))
+		SET idle_in_transaction_session_timeout = %d`,
+		writeTimeout.Milliseconds(), writeTimeout.Milliseconds()/2))
 	return err
 }
 
@@ -76,7 +78,8 @@ func (p *postgres) write(ctx context.Context, fn func(*Tx) error) error {
 		return err
 	}
 	defer open.Rollback() //nolint:errcheck // does nothing after a commit
-	tx := &Tx{session{open, p.rebind}, "INSERT INTO "}
+
+	tx := &Tx{executor: session{conn: open, rebind: p.rebind}, insertInto: "INSERT INTO "}
 	if err := tx.Exec(ctx, "SELECT pg_advisory_xact_lock(?)", lockID("write")); err != nil {
 		return err
 	}
@@ -101,6 +104,7 @@ func (p *postgres) tryLock(ctx context.Context, name string) (*Lock, error) {
 	if !got {
 		return nil, cmp.Or(conn.Close(), ErrLocked)
 	}
+
 	run := func(query string, args ...any) error {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 		defer cancel()
@@ -110,18 +114,23 @@ func (p *postgres) tryLock(ctx context.Context, name string) (*Lock, error) {
 	held, lose := context.WithCancel(ctx)
 	var watching sync.WaitGroup
 	watching.Go(func() { // the lock ends with its connection
-		for pause.For(held, time.Second) && run("SELECT 1") == nil {
+		defer lose()
+		for pause.For(held, time.Second) {
+			if err := run("SELECT 1"); err != nil {
+				return
+			}
 		}
-		lose()
 	})
-	return &Lock{held, func() {
+
+	release := func() {
 		lose()
 		watching.Wait()
-		if run("SELECT pg_advisory_unlock($1)", lockID(name)) != nil {
+		if err := run("SELECT pg_advisory_unlock($1)", lockID(name)); err != nil {
 			discard()
 		}
 		_ = conn.Close()
-	}}, nil
+	}
+	return &Lock{Held: held, Release: release}, nil
 }
 
 // scrub leaves dead rows to PostgreSQL's own vacuum.

@@ -22,6 +22,7 @@ type executor interface {
 // Tx is an open transaction.
 type Tx struct {
 	executor
+	// insertInto is how [Tx.Insert] starts a statement on this engine.
 	insertInto string
 }
 
@@ -77,6 +78,7 @@ func Each(ctx context.Context, q Querier, scan func(*sql.Rows) error, query stri
 // EachIn is [Each] for a query that ends in "IN", with values as the list.
 func EachIn[V any](ctx context.Context, q Querier, scan func(*sql.Rows) error, query string, values []V) error {
 	for chunk := range slices.Chunk(values, maxChunk) {
+		// Padding to a power of two, with the last value, keeps the number of distinct statements small.
 		args := make([]any, 1<<bits.Len(uint(len(chunk)-1)))
 		for i := range args {
 			args[i] = chunk[min(i, len(chunk)-1)]
@@ -89,7 +91,9 @@ func EachIn[V any](ctx context.Context, q Querier, scan func(*sql.Rows) error, q
 }
 
 // All returns every row, as scan reads it. The result is never nil.
-func All[T any](ctx context.Context, q Querier, scan func(*sql.Rows, *T) error, query string, args ...any) ([]T, error) {
+func All[T any](
+	ctx context.Context, q Querier, scan func(*sql.Rows, *T) error, query string, args ...any,
+) ([]T, error) {
 	list := []T{}
 	err := Each(ctx, q, func(rows *sql.Rows) error {
 		var item T
@@ -116,7 +120,8 @@ func Row(ctx context.Context, q Querier, query string, args ...any) func(targets
 		if err != nil {
 			return false, err
 		}
-		if found = rows.Next(); found {
+		found = rows.Next()
+		if found {
 			err = rows.Scan(targets...)
 		}
 		return found, errors.Join(err, rows.Err(), rows.Close())

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"net/url"
 	"path/filepath"
-	"sync"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -47,17 +46,23 @@ func openSQLite(dir string, turn chan struct{}) (engine, *sql.DB, error) {
 	if err := cmp.Or(datadir.Make(s.lockDir), datadir.Touch(s.path)); err != nil {
 		return nil, nil, err
 	}
-	if s.turnstile, err = s.lockFile("turnstile"); err != nil {
+	s.turnstile, err = s.lockFile("turnstile")
+	if err != nil {
 		return nil, nil, err
 	}
+
 	pool, err := s.open(writeTimeout, "cache_size(-2000)")
 	if err != nil {
 		return nil, nil, err
 	}
 	s.statements = &statements{prepare: pool.PrepareContext}
-	if s.writerPool, err = s.open(writeTimeout, "cache_size(-24000)", "wal_autocheckpoint(0)", "journal_size_limit(134217728)"); err != nil {
+
+	s.writerPool, err = s.open(writeTimeout,
+		"cache_size(-24000)", "wal_autocheckpoint(0)", "journal_size_limit(134217728)")
+	if err != nil {
 		return nil, nil, err
 	}
+
 	checkpoints, err := s.open(readerPatience)
 	if err != nil {
 		return nil, nil, err
@@ -69,31 +74,40 @@ func openSQLite(dir string, turn chan struct{}) (engine, *sql.DB, error) {
 func (s *sqlite) open(busyTimeout time.Duration, pragmas ...string) (*sql.DB, error) {
 	pragmas = append(pragmas, fmt.Sprintf("busy_timeout(%d)", busyTimeout.Milliseconds()),
 		"synchronous(FULL)", "fullfsync(ON)", "secure_delete(ON)", "temp_store(MEMORY)")
-	address := url.URL{Scheme: "file", Path: s.path, RawQuery: url.Values{"_pragma": pragmas, "_journal_mode": {"WAL"}}.Encode()}
+	params := url.Values{"_pragma": pragmas, "_journal_mode": {"WAL"}}
+	address := url.URL{Scheme: "file", Path: s.path, RawQuery: params.Encode()}
 	return sql.Open("sqlite", address.String())
 }
 
 func (s *sqlite) rebind(query string) string { return query }
 
-func (s *sqlite) connect(ctx context.Context) (err error) {
-	if s.writer == nil {
-		if s.writerConn, err = s.writerPool.Conn(ctx); err == nil {
-			s.writer = &statements{prepare: s.writerConn.PrepareContext, uninterrupted: true}
-		}
+// connectWriter opens the writer's one connection on first use.
+func (s *sqlite) connectWriter(ctx context.Context) error {
+	if s.writer != nil {
+		return nil
 	}
-	return err
+	conn, err := s.writerPool.Conn(ctx)
+	if err != nil {
+		return err
+	}
+	s.writerConn = conn
+	s.writer = &statements{prepare: conn.PrepareContext, uninterrupted: true}
+	return nil
 }
 
 func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
-	if err := s.connect(ctx); err != nil {
+	if err := s.connectWriter(ctx); err != nil {
 		return err
 	}
+
 	// Any error ends the transaction, so SQLite need not be able to undo one statement.
-	tx := &Tx{s.writer, "INSERT OR ROLLBACK INTO "}
-	if err := s.inTurnstile(ctx, func() error { return tx.Exec(ctx, "BEGIN IMMEDIATE") }); err != nil {
+	tx := &Tx{executor: s.writer, insertInto: "INSERT OR ROLLBACK INTO "}
+	begin := func() error { return tx.Exec(ctx, "BEGIN IMMEDIATE") }
+	if err := s.inTurnstile(ctx, begin); err != nil {
 		return err
 	}
 	defer s.checkpointer.notify()
+
 	err := fn(tx)
 	if err == nil {
 		err = tx.Exec(ctx, "COMMIT")
@@ -105,7 +119,8 @@ func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
 }
 
 func (s *sqlite) inTurnstile(ctx context.Context, lock func() error) error {
-	if free, _ := s.turnstile.TryLock(); !free {
+	got, _ := s.turnstile.TryLock() // a lasting error comes again below
+	if !got {
 		waiting, cancel := context.WithTimeout(ctx, writeTimeout)
 		defer cancel()
 		if _, err := s.turnstile.TryLockContext(waiting, time.Millisecond); err != nil {
@@ -133,10 +148,11 @@ func (s *sqlite) tryLock(ctx context.Context, name string) (*Lock, error) {
 	if err != nil {
 		return nil, err
 	}
-	if got, err := file.TryLock(); !got {
+	got, err := file.TryLock()
+	if !got {
 		return nil, cmp.Or(err, ErrLocked)
 	}
-	return &Lock{ctx, func() { _ = file.Unlock() }}, nil
+	return &Lock{Held: ctx, Release: func() { _ = file.Unlock() }}, nil
 }
 
 func (s *sqlite) close() error {
@@ -145,53 +161,4 @@ func (s *sqlite) close() error {
 		_ = s.writerConn.Close()
 	}
 	return errors.Join(s.checkpointer.close(), s.writerPool.Close())
-}
-
-// statements keeps statements prepared; compiling costs more than most of them.
-type statements struct {
-	prepare func(context.Context, string) (*sql.Stmt, error)
-	// uninterrupted ignores cancellation, which costs a goroutine a statement and
-	// would roll back a transaction that others share.
-	uninterrupted bool
-	byText        sync.Map
-}
-
-func (s *statements) get(ctx context.Context, query string) (context.Context, *sql.Stmt, error) {
-	if s.uninterrupted {
-		ctx = context.Background()
-	}
-	if known, ok := s.byText.Load(query); ok {
-		return ctx, known.(*sql.Stmt), nil
-	}
-	fresh, err := s.prepare(ctx, query)
-	if err != nil {
-		return ctx, nil, err
-	}
-	known, raced := s.byText.LoadOrStore(query, fresh)
-	if raced {
-		err = fresh.Close()
-	}
-	return ctx, known.(*sql.Stmt), err
-}
-
-func (s *statements) Query(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
-	ctx, statement, err := s.get(ctx, query)
-	if err != nil {
-		return nil, err
-	}
-	return statement.QueryContext(ctx, args...)
-}
-
-func (s *statements) exec(ctx context.Context, query string, args ...any) (sql.Result, error) {
-	ctx, statement, err := s.get(ctx, query)
-	if err != nil {
-		return nil, err
-	}
-	return statement.ExecContext(ctx, args...)
-}
-
-func (s *statements) closeAll() {
-	for _, statement := range s.byText.Range {
-		_ = statement.(*sql.Stmt).Close()
-	}
 }
