@@ -19,7 +19,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
-var core = [][2]string{
+var core = []struct{ name, description string }{
 	{"transaction.initiated", "A transaction began"},
 	{"transaction.completed", "A transaction went through"},
 	{"transaction.fulfilled", "What was bought has been delivered"},
@@ -60,7 +60,7 @@ type Catalog []Type
 func Load(described []config.Type) (Catalog, error) {
 	var catalog Catalog
 	for _, entry := range core {
-		catalog = append(catalog, Type{Name: "mir." + entry[0], Core: true, Description: entry[1]})
+		catalog = append(catalog, Type{Name: "mir." + entry.name, Core: true, Description: entry.description})
 	}
 	for _, d := range described {
 		if err := catalog.CheckName(d.Name); err != nil {
@@ -81,7 +81,8 @@ func Load(described []config.Type) (Catalog, error) {
 }
 
 func (t *Type) compile(path string) (err error) {
-	if t.Schema, err = textfile.Read(path); err != nil {
+	t.Schema, err = textfile.Read(path)
+	if err != nil {
 		return err
 	}
 	if err := t.Schema.Compact(); err != nil {
@@ -91,13 +92,15 @@ func (t *Type) compile(path string) (err error) {
 	if err != nil {
 		return err
 	}
+
 	compiler := jsonschema.NewCompiler()
 	compiler.UseLoader(jsonschema.SchemeURLLoader{}) // the published schema must stand alone
 	compiler.AssertFormat()
 	const location = "mir-keyd:///schema"
-	if err = compiler.AddResource(location, document); err == nil {
-		t.compiled, err = compiler.Compile(location)
+	if err := compiler.AddResource(location, document); err != nil {
+		return err
 	}
+	t.compiled, err = compiler.Compile(location)
 	return err
 }
 
@@ -122,7 +125,8 @@ func (c Catalog) CheckName(name string) error {
 	if nearest := typed.Nearest(name, names); levenshtein.ComputeDistance(name, nearest) <= 4 {
 		return fmt.Errorf("%.80q is not a core type; did you mean %q?", name, nearest)
 	}
-	return fmt.Errorf("%.80q is not a core type, as /v1/types lists them; write a type of your own as example.com:%.80s", name, strings.TrimPrefix(name, "mir."))
+	return fmt.Errorf("%.80q is not a core type, as /v1/types lists them; "+
+		"write a type of your own as example.com:%.80s", name, strings.TrimPrefix(name, "mir."))
 }
 
 // CheckMetadata applies a type's schema, if it has one. The error names the member
@@ -143,6 +147,7 @@ func (c Catalog) CheckMetadata(name string, metadata []byte) error {
 	if !ok {
 		return err
 	}
+
 	for len(failure.Causes) > 0 {
 		failure = failure.Causes[0]
 	}
@@ -155,5 +160,6 @@ func (c Catalog) CheckMetadata(name string, metadata []byte) error {
 	case *kind.Type:
 		rule = "must be of type " + strings.Join(cause.Want, " or ")
 	}
-	return fmt.Errorf("%s %s; see the schema at /v1/types/%s", strings.Join(append([]string{"metadata"}, failure.InstanceLocation...), "."), rule, name)
+	member := strings.Join(append([]string{"metadata"}, failure.InstanceLocation...), ".")
+	return fmt.Errorf("%s %s; see the schema at /v1/types/%s", member, rule, name)
 }

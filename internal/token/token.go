@@ -100,10 +100,14 @@ const prefix = "mir_"
 // Create stores t and returns its secret, which is not kept.
 func (s *Store) Create(ctx context.Context, t *Token) (string, error) {
 	secret := prefix + strings.ToLower(rand.Text()+rand.Text())
-	t.hash, t.Created = sha256.Sum256([]byte(secret)), s.now().UTC().Truncate(time.Second)
-	added, err := s.db.Exec(ctx, `INSERT INTO tokens (name, hash, partner, domains, types, created, expires)
-		VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO NOTHING`, t.Name, t.hash[:], database.Flag(t.Partner),
-		strings.Join(t.Domains, " "), strings.Join(t.Types, " "), database.Micros(t.Created), database.OptionalMicros(t.Expires))
+	t.hash = sha256.Sum256([]byte(secret))
+	t.Created = s.now().UTC().Truncate(time.Second)
+
+	const insert = `INSERT INTO tokens (name, hash, partner, domains, types, created, expires)
+		VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO NOTHING`
+	added, err := s.db.Exec(ctx, insert, t.Name, t.hash[:], database.Flag(t.Partner),
+		strings.Join(t.Domains, " "), strings.Join(t.Types, " "),
+		database.Micros(t.Created), database.OptionalMicros(t.Expires))
 	if err == nil && added == 0 {
 		err = fmt.Errorf(`a token named %s exists; choose another name, or run "mir-keyd token revoke %[1]s"`, t.Name)
 	}
@@ -127,7 +131,8 @@ func scan(rows *sql.Rows, t *Token) error {
 	var expires time.Time
 	err := rows.Scan(&t.Name, &hash, &t.Partner, &domains, &types, database.Time(&t.Created), database.Time(&expires))
 	copy(t.hash[:], hash)
-	t.Domains, t.Types = strings.Fields(domains), strings.Fields(types)
+	t.Domains = strings.Fields(domains)
+	t.Types = strings.Fields(types)
 	if !expires.IsZero() {
 		t.Expires = &expires
 	}
@@ -141,10 +146,13 @@ func (s *Store) List(ctx context.Context) ([]Token, error) {
 
 // Find returns the token with this secret, from a reading no older than maxAge.
 func (s *Store) Find(ctx context.Context, secret string, maxAge time.Duration) (*Token, error) {
-	hash, now := sha256.Sum256([]byte(secret)), s.now()
+	hash := sha256.Sum256([]byte(secret))
+	now := s.now()
+
 	value, _ := s.recent.Load(hash)
 	known, _ := value.(remembered)
-	if known.token == nil || now.Sub(known.at).Abs() >= maxAge {
+	fresh := known.token != nil && now.Sub(known.at).Abs() < maxAge // Abs, as the clock may be set back
+	if !fresh {
 		found, err := database.All(ctx, s.db, scan, selectTokens+"WHERE hash = ?", hash[:])
 		if err != nil {
 			return nil, err
@@ -153,9 +161,10 @@ func (s *Store) Find(ctx context.Context, secret string, maxAge time.Duration) (
 			s.recent.Delete(hash)
 			return nil, ErrInvalid
 		}
-		known = remembered{&found[0], now}
+		known = remembered{token: &found[0], at: now}
 		s.recent.Store(hash, known)
 	}
+
 	if expires := known.token.Expires; expires != nil && !now.Before(*expires) {
 		return nil, ErrInvalid
 	}
