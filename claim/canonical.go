@@ -34,7 +34,9 @@ func newReader(data []byte) *reader {
 	r := readers.Get().(*reader)
 	r.input = *bytes.NewBuffer(data)
 	r.Reset(&r.input, tokenOptions...)
-	r.order, r.unwritable, r.sdkOrderDiffers = bytes.Compare, nil, false
+	r.order = bytes.Compare
+	r.unwritable = nil
+	r.sdkOrderDiffers = false
 	return r
 }
 
@@ -58,7 +60,10 @@ func (r *reader) readText() ([]byte, error) {
 	}
 	text, err := jsontext.AppendUnquote(nil, raw)
 	if err != nil {
-		r.unwritable = &Error{CanonicalizationError, `a string holds half a surrogate pair (\ud800 to \udfff), which UTF-8 cannot express`}
+		r.unwritable = &Error{
+			Code:    CanonicalizationError,
+			Message: `a string holds half a surrogate pair (\ud800 to \udfff), which UTF-8 cannot express`,
+		}
 	}
 	return text, nil
 }
@@ -74,7 +79,8 @@ func (r *reader) readMetadata() ([]byte, error) {
 	return out, err
 }
 
-var errMetadataSize = schemaError("metadata is over the limit of %d bytes in canonical form; send less", MaxMetadataSize)
+var errMetadataSize = schemaError(
+	"metadata is over the limit of %d bytes in canonical form; send less", MaxMetadataSize)
 
 func (r *reader) appendValue(out []byte, depth int) ([]byte, error) {
 	if len(out) > MaxMetadataSize {
@@ -124,6 +130,7 @@ type span struct {
 	start, end int
 }
 
+// appendObject writes the members as they come, and then again in order.
 func (r *reader) appendObject(out []byte, depth int) ([]byte, error) {
 	base := len(out)
 	members := make([]span, 0, 8)
@@ -133,14 +140,17 @@ func (r *reader) appendObject(out []byte, depth int) ([]byte, error) {
 			return nil, err
 		}
 		start := len(out)
-		if out, err = r.appendValue(append(appendString(out, name), ':'), depth+1); err != nil {
+		out = append(appendString(out, name), ':')
+		out, err = r.appendValue(out, depth+1)
+		if err != nil {
 			return nil, err
 		}
-		members = append(members, span{name, start - base, len(out) - base})
+		members = append(members, span{name: name, start: start - base, end: len(out) - base})
 	}
 	if _, err := r.ReadToken(); err != nil {
 		return nil, err
 	}
+
 	slices.SortFunc(members, func(a, b span) int { return r.order(a.name, b.name) })
 	unsorted := bytes.Clone(out[base:])
 	out = append(out[:base], '{')

@@ -5,7 +5,9 @@
 // strictly, and [Claim.Verify] checks it against a [Key], usually taken from the
 // domain's mir.json by [ParseDocument].
 //
-// Package verifier adds key discovery and the checks on time and domain.
+// Why a claim cannot be signed, parsed or verified is an [*Error], whose [Code] is
+// the specification's. Package verifier adds key discovery and the checks on time
+// and domain; most readers of claims want that instead of [Claim.Verify].
 package claim
 
 import (

@@ -52,6 +52,7 @@ func ParseDocument(data []byte) (Document, error) {
 	if len(*raw.Keys) > MaxDocumentKeys {
 		return Document{}, fmt.Errorf("the key document is over the limit of %d keys", MaxDocumentKeys)
 	}
+
 	var doc Document
 	position := map[PublicKey]int{}
 	for i, entry := range *raw.Keys {
@@ -61,7 +62,8 @@ func ParseDocument(data []byte) (Document, error) {
 			continue
 		}
 		if key.Created.IsZero() {
-			doc.Warnings = append(doc.Warnings, fmt.Sprintf("entry %d: created is missing, or not like 2026-02-16T15:30:00Z", i+1))
+			warning := fmt.Sprintf("entry %d: created is missing, or not like 2026-02-16T15:30:00Z", i+1)
+			doc.Warnings = append(doc.Warnings, warning)
 		}
 		at, listed := position[key.Public]
 		if !listed {
@@ -70,7 +72,8 @@ func ParseDocument(data []byte) (Document, error) {
 			continue
 		}
 		// A key listed twice keeps its earliest expiry, so order cannot undo one.
-		if first := &doc.Keys[at]; !key.Expires.IsZero() && (first.Expires.IsZero() || key.Expires.Before(first.Expires)) {
+		first := &doc.Keys[at]
+		if !key.Expires.IsZero() && (first.Expires.IsZero() || key.Expires.Before(first.Expires)) {
 			first.Expires = key.Expires
 		}
 	}
@@ -85,16 +88,19 @@ func parseEntry(raw jsontext.Value) (key Key, err error) {
 	if entry.Alg != "Ed25519" {
 		return key, errors.New(`alg is not "Ed25519"`)
 	}
-	if key.Public, err = ParsePublicKey(entry.Pub); err != nil {
+	key.Public, err = ParsePublicKey(entry.Pub)
+	if err != nil {
 		return key, err
 	}
 	if want := key.Public.Fingerprint(); !strings.EqualFold(entry.Fingerprint, want) {
 		return key, fmt.Errorf("fingerprint does not match pub; it should be %s", want)
 	}
+
 	// No verdict rests on created, so a bad one must not cost the domain its key.
 	key.Created, _ = parseDocumentTime(entry.Created)
 	if entry.Expires != nil {
-		if key.Expires, err = parseDocumentTime(*entry.Expires); err != nil {
+		key.Expires, err = parseDocumentTime(*entry.Expires)
+		if err != nil {
 			return key, fmt.Errorf("expires %w", err)
 		}
 		if key.Expires.IsZero() { // the year 1 must not read as "never"
@@ -124,7 +130,8 @@ func (d Document) JSON() []byte {
 		if !key.Expires.IsZero() {
 			expires = `"` + key.Expires.UTC().Format(time.RFC3339Nano) + `"`
 		}
-		out = fmt.Appendf(out, "\n"+`  {"pub": "%s", "fingerprint": "%s", "alg": "Ed25519", "created": "%s", "expires": %s}`,
+		out = fmt.Appendf(out,
+			"\n"+`  {"pub": "%s", "fingerprint": "%s", "alg": "Ed25519", "created": "%s", "expires": %s}`,
 			key.Public, key.Public.Fingerprint(), key.Created.UTC().Format(time.RFC3339Nano), expires)
 	}
 	return append(out, "\n]}\n"...)

@@ -19,7 +19,9 @@ func ValidDomain(name string) bool {
 		}
 	}
 	top := name[dot+1:]
-	return len(top) >= 2 && all(top, isLetter) || len(top) > 4 && strings.EqualFold(top[:4], "xn--")
+	alphabetic := len(top) >= 2 && all(top, isLetter)
+	punycode := len(top) > 4 && strings.EqualFold(top[:4], "xn--")
+	return alphabetic || punycode
 }
 
 // ValidType reports whether name has the form of a core or an extension type.
@@ -86,15 +88,19 @@ func ParseTime(s string) (time.Time, error) {
 	if in.failed || in.rest != "" {
 		return time.Time{}, errTimeForm
 	}
+
 	local := time.Date(year, time.Month(month), day, hour, minute, 0, nanos, time.UTC)
 	utc := local.Add(-offset)
 	leapSecond := second == 60 && utc.Hour() == 23 && utc.Minute() == 59
-	if int(local.Month()) != month || local.Day() != day || hour > 23 || minute > 59 || second > 59 && !leapSecond {
+	dateExists := int(local.Month()) == month && local.Day() == day
+	timeExists := hour <= 23 && minute <= 59 && (second <= 59 || leapSecond)
+	if !dateExists || !timeExists {
 		return time.Time{}, errTimeRange
 	}
 	return utc.Add(time.Duration(second) * time.Second), nil
 }
 
+// timeScanner remembers a failure, so that its caller need check only once.
 type timeScanner struct {
 	rest   string
 	failed bool
@@ -109,6 +115,7 @@ func (in *timeScanner) next(chars string) bool {
 	return true
 }
 
+// number consumes one of separators, if any are given, and then width digits.
 func (in *timeScanner) number(separators string, width int) (n int) {
 	if separators != "" && !in.next(separators) || len(in.rest) < width || !all(in.rest[:width], isDigit) {
 		in.failed = true
@@ -140,7 +147,8 @@ func (in *timeScanner) offset() time.Duration {
 	if strings.HasPrefix(in.rest, "-") {
 		sign = -1
 	}
-	hours, minutes := in.number("+-", 2), 0
+	hours := in.number("+-", 2)
+	minutes := 0
 	if in.next(":") || in.rest != "" {
 		minutes = in.number("", 2)
 	}

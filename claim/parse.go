@@ -21,6 +21,7 @@ func Parse(data []byte) (*Claim, error) {
 	if !utf8.Valid(data) {
 		return nil, schemaError("the claim is not valid UTF-8")
 	}
+
 	r := newReader(data)
 	defer r.release()
 	c := new(Claim)
@@ -36,6 +37,7 @@ func Parse(data []byte) (*Claim, error) {
 	if r.unwritable != nil {
 		return nil, r.unwritable
 	}
+
 	c.sdkOrderDiffers = r.sdkOrderDiffers
 	c.canonical = c.signedBytes(c.metadata)
 	return c, nil
@@ -53,6 +55,7 @@ func (c *Claim) readMembers(r *reader) error {
 	} else if token.Kind() != '{' {
 		return schemaError("a claim is a JSON object")
 	}
+
 	var seen [len(memberNames)]bool
 	for r.PeekKind() != '}' {
 		name, err := r.readText()
@@ -64,7 +67,8 @@ func (c *Claim) readMembers(r *reader) error {
 		case string(name) == "claimId":
 			return schemaError(`this is a record, not a claim; use its "claim" member`)
 		case i < 0:
-			return schemaError("unknown member %.40q; names are case-sensitive, and extra data belongs in metadata", name)
+			return schemaError("unknown member %.40q; names are case-sensitive, and extra data belongs in metadata",
+				name)
 		case seen[i]:
 			return schemaError("member %q appears twice", name)
 		}
@@ -134,7 +138,8 @@ func (c *Claim) checkFields() (err error) {
 	case !ValidHash(c.fingerprint):
 		return schemaError("keyFingerprint must be 64 lower-case hex digits")
 	}
-	if c.instant, err = ParseTime(c.timestamp); err != nil {
+	c.instant, err = ParseTime(c.timestamp)
+	if err != nil {
 		return schemaError("timestamp %v", err)
 	}
 	return nil

@@ -39,6 +39,7 @@ func Sign(event Event, private ed25519.PrivateKey) (*Claim, error) {
 	if err != nil {
 		return nil, err
 	}
+
 	c.canonical = c.signedBytes(c.metadata)
 	copy(c.signature[:], ed25519.Sign(private, c.canonical))
 	c.sig = strictBase64.EncodeToString(c.signature[:])
@@ -69,6 +70,8 @@ func SignableMetadata(metadata []byte) ([]byte, error) {
 	return canonical, nil
 }
 
+// findDisagreement refuses metadata of which a JavaScript verifier would compute
+// other signed bytes: a dropped member, another order, or a rounded integer.
 func findDisagreement(canonical []byte) error {
 	r := newReader(canonical)
 	defer r.release()
@@ -76,8 +79,10 @@ func findDisagreement(canonical []byte) error {
 	for {
 		depth := r.StackDepth()
 		container, count := r.StackIndex(depth)
-		switch kind := r.PeekKind(); {
-		case kind == '"' && container == '{' && count%2 == 0:
+		kind := r.PeekKind()
+		isName := kind == '"' && container == '{' && count%2 == 0
+		switch {
+		case isName:
 			name, _ := r.readText()
 			if string(name) == "__proto__" {
 				return r.disagreement("is left out of the signature by JavaScript verifiers; rename it")
@@ -89,7 +94,8 @@ func findDisagreement(canonical []byte) error {
 			previous[depth] = name
 		case kind == '0':
 			if literal, _ := r.ReadValue(); isUnsafeInteger(literal) {
-				return r.disagreement("is an integer beyond ±(2^53 − 1), which JavaScript verifiers round; send it as a string")
+				return r.disagreement("is an integer beyond ±(2^53 − 1), " +
+					"which JavaScript verifiers round; send it as a string")
 			}
 		default:
 			if _, err := r.ReadToken(); err != nil {
