@@ -44,8 +44,8 @@ type cached struct {
 	failure  error // of the last lookup; keys are then those from before
 }
 
-// flight is a lookup that several callers wait for.
-type flight struct {
+// pendingLookup is under way, and several callers may wait for it.
+type pendingLookup struct {
 	done   chan struct{}
 	result cached
 }
@@ -57,18 +57,19 @@ type cache struct {
 	mu       sync.Mutex
 	domains  *simplelru.LRU[string, cached]
 	keyCount int
-	flights  map[string]*flight
+	pending  map[string]*pendingLookup
 }
 
 func newCache(source Source, now func() time.Time) *cache {
-	c := &cache{source: source, now: now, flights: map[string]*flight{}}
+	c := &cache{source: source, now: now, pending: map[string]*pendingLookup{}}
 	c.domains, _ = simplelru.NewLRU(maxCachedDomains, func(_ string, old cached) { c.keyCount -= len(old.keys) })
 	return c
 }
 
 var errTooManyLookups = errors.New("too many key lookups are under way")
 
-// get returns keys fresh enough to say whether fingerprint is published.
+// get returns keys fresh enough to say whether fingerprint is published. A domain
+// has one lookup under way at most, which its callers share.
 func (c *cache) get(ctx context.Context, domain, fingerprint string) (cached, error) {
 	now := c.now()
 	c.mu.Lock()
@@ -81,18 +82,20 @@ func (c *cache) get(ctx context.Context, domain, fingerprint string) (cached, er
 		c.mu.Unlock()
 		return entry, entry.failure
 	}
-	shared := c.flights[domain]
+
+	shared := c.pending[domain]
 	room := maxLookups
 	if len(entry.keys) == 0 { // domains that have never answered cannot crowd out those that have
 		room /= 2
 	}
-	if shared == nil && len(c.flights) < room && ctx.Err() == nil {
-		shared = &flight{done: make(chan struct{})}
-		c.flights[domain] = shared
+	if shared == nil && len(c.pending) < room && ctx.Err() == nil {
+		shared = &pendingLookup{done: make(chan struct{})}
+		c.pending[domain] = shared
 		// The lookup outlives its first caller, as others may be waiting for it.
-		go c.fly(context.WithoutCancel(ctx), domain, entry, shared)
+		go c.lookUp(context.WithoutCancel(ctx), domain, entry, shared)
 	}
 	c.mu.Unlock()
+
 	if shared == nil {
 		return cached{}, cmp.Or(ctx.Err(), errTooManyLookups)
 	}
@@ -104,25 +107,29 @@ func (c *cache) get(ctx context.Context, domain, fingerprint string) (cached, er
 	}
 }
 
-func (c *cache) fly(ctx context.Context, domain string, entry cached, shared *flight) {
+// lookUp refreshes a domain's entry, stores it, and wakes those who wait for it.
+func (c *cache) lookUp(ctx context.Context, domain string, entry cached, shared *pendingLookup) {
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
 	started := c.now()
 	set, err := c.source.Lookup(ctx, domain)
-	entry.lookedUp, entry.failure = c.now(), err
+	entry.lookedUp = c.now()
+	entry.failure = err
 	if err == nil {
-		entry.keys, entry.channel = indexKeys(set.Keys), set.Channel
+		entry.keys = indexKeys(set.Keys)
+		entry.channel = set.Channel
 		entry.expires = started.Add(min(set.TTL, keyfetch.DefaultLifetime))
 	}
 	shared.result = entry
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.domains.Remove(domain)
+	c.domains.Remove(domain) // Add alone would not take the old keys off keyCount
 	c.domains.Add(domain, entry)
-	for c.keyCount += len(entry.keys); c.keyCount > maxCachedKeys; {
+	c.keyCount += len(entry.keys)
+	for c.keyCount > maxCachedKeys {
 		c.domains.RemoveOldest()
 	}
-	delete(c.flights, domain)
+	delete(c.pending, domain)
 	close(shared.done)
 }

@@ -62,12 +62,18 @@ func (d *Discovery) Lookup(ctx context.Context, domain string) (KeySet, error) {
 		return KeySet{}, fmt.Errorf("%.80q is not a host name", domain)
 	}
 	fetcher := keyfetch.Fetcher{
-		Resolver: d.Resolvers, RootCAs: d.RootCAs, AllowNetworks: d.AllowNetworks, Proxy: d.Proxy, Dial: d.Dial,
+		Resolver:      d.Resolvers,
+		RootCAs:       d.RootCAs,
+		AllowNetworks: d.AllowNetworks,
+		Proxy:         d.Proxy,
+		Dial:          d.Dial,
 	}
 	response, httpsErr := fetcher.Get(ctx, domain, "")
 	if httpsErr == nil {
-		return KeySet{Keys: response.Document.Keys, Channel: HTTPS, TTL: max(0, response.Lifetime()-response.Age())}, nil
+		ttl := max(0, response.Lifetime()-response.Age())
+		return KeySet{Keys: response.Document.Keys, Channel: HTTPS, TTL: ttl}, nil
 	}
+
 	answer, err := dnsquery.Resolver(d.Resolvers).Lookup(ctx, claim.TXTLabel+"."+domain, dns.TypeTXT)
 	if err != nil {
 		return KeySet{}, fmt.Errorf("HTTPS: %w; DNS: %w", httpsErr, err)

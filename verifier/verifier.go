@@ -4,6 +4,10 @@
 // over HTTPS, falls back to DNS, and caches them for as long as the domain
 // allows, an hour at most. To stay offline, set [Options.Pinned] and
 // [Options.Offline].
+//
+// [Verifier.Verify] returns a [Verdict], never an error. Act on
+// [Verdict.Accepted]; a rejection with [Verdict.Unavailable] set only means that
+// the keys could not be looked up, and is worth another try.
 package verifier
 
 import (
@@ -57,7 +61,12 @@ func New(options Options) *Verifier {
 	if options.Now == nil {
 		options.Now = time.Now
 	}
-	v := &Verifier{options: options, pinned: map[string]keyIndex{}, cache: newCache(options.Source, options.Now), hot: fastverify.NewKeys()}
+	v := &Verifier{
+		options: options,
+		pinned:  map[string]keyIndex{},
+		cache:   newCache(options.Source, options.Now),
+		hot:     fastverify.NewKeys(),
+	}
 	for domain, keys := range options.Pinned {
 		v.pinned[strings.ToLower(domain)] = indexKeys(keys)
 	}
@@ -76,7 +85,8 @@ func (v *Verifier) Verify(ctx context.Context, data []byte) Verdict {
 // VerifyClaim checks a parsed claim: expected domain, key, key expiry,
 // signature and freshness, in that order.
 func (v *Verifier) VerifyClaim(ctx context.Context, c *claim.Claim) Verdict {
-	domain, fingerprint := strings.ToLower(c.Domain()), c.KeyFingerprint()
+	domain := strings.ToLower(c.Domain())
+	fingerprint := c.KeyFingerprint()
 	if want := v.options.Domain; want != "" && !strings.EqualFold(want, domain) {
 		return reject(claim.DomainMismatch, "the claim is from %s, not %s", domain, want)
 	}
@@ -103,6 +113,7 @@ func (v *Verifier) FindKey(ctx context.Context, domain, fingerprint string) (cla
 		}
 		return notFound("key %.8s is not pinned for %s, and is not looked up", fingerprint, domain)
 	}
+
 	entry, err := v.cache.get(ctx, domain, fingerprint)
 	if err != nil {
 		return claim.Key{}, "", fmt.Errorf("the keys of %s could not be looked up: %w", domain, err)
@@ -122,6 +133,7 @@ func (v *Verifier) VerifyObserved(ctx context.Context, c *claim.Claim, observed 
 	if verdict.Code != claim.KeyNotFound || pinned || observed.Public.Fingerprint() != c.KeyFingerprint() {
 		return verdict
 	}
+
 	fallback := v.VerifyWithKey(c, observed, Observed)
 	if !fallback.Accepted() {
 		return fallback
@@ -143,27 +155,37 @@ func (v *Verifier) VerifyWithKey(c *claim.Claim, key claim.Key, trust Trust) Ver
 	return verdict
 }
 
+// check keeps the order of key expiry, signature and freshness, since the first
+// failure gives the code. Every comparison of times allows [claim.ClockSkew].
 func (v *Verifier) check(c *claim.Claim, key claim.Key) Verdict {
-	now, when := v.options.Now(), c.Time()
-	expired := !key.Expires.IsZero() && now.After(key.Expires.Add(claim.ClockSkew))
-	if !key.Expires.IsZero() && when.After(key.Expires.Add(claim.ClockSkew)) {
-		return reject(claim.KeyExpired, "the claim is dated %s, after its key expired on %s", utc(when), utc(key.Expires))
+	now := v.options.Now()
+	when := c.Time()
+
+	keyExpiredBy := func(t time.Time) bool { return !key.Expires.IsZero() && t.After(key.Expires.Add(claim.ClockSkew)) }
+	if keyExpiredBy(when) {
+		return reject(claim.KeyExpired, "the claim is dated %s, after its key expired on %s",
+			utc(when), utc(key.Expires))
 	}
-	if expired && v.options.RejectExpiredKeys {
+	if keyExpiredBy(now) && v.options.RejectExpiredKeys {
 		return reject(claim.KeyExpired, "the key expired on %s, and expired keys are rejected", utc(key.Expires))
 	}
-	if err := c.VerifyFunc(func(message, sig []byte) bool { return v.hot.Verify(key.Public, message, sig) }); err != nil {
+
+	valid := func(message, sig []byte) bool { return v.hot.Verify(key.Public, message, sig) }
+	if err := c.VerifyFunc(valid); err != nil {
 		return Rejection(err)
 	}
+
 	if when.After(now.Add(claim.ClockSkew)) {
 		return reject(claim.ClaimExpired, "the claim is dated %s, over 5 minutes in the future", utc(when))
 	}
 	if limit := v.options.MaxAge; limit > 0 && when.Before(now.Add(-limit).Add(-claim.ClockSkew)) {
 		return reject(claim.ClaimExpired, "the claim is dated %s, older than the maximum age", utc(when))
 	}
+
 	verdict := Verdict{Result: Accept, Message: "signed by " + c.Domain() + " with key " + c.KeyFingerprint()[:8]}
 	if !key.Created.IsZero() && when.Before(key.Created.Add(-claim.ClockSkew)) {
-		verdict.Warnings = []string{fmt.Sprintf("the claim is dated before its key was created on %s", utc(key.Created))}
+		warning := fmt.Sprintf("the claim is dated before its key was created on %s", utc(key.Created))
+		verdict.Warnings = []string{warning}
 	}
 	return verdict
 }
