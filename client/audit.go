@@ -14,7 +14,9 @@ import (
 func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
 	before, remembered := known[v.Registry]
 	log, err := v.client.Log(ctx)
-	switch missing := notServed(err); {
+	missing := notServed(err)
+	// A log that was seen once must still be there, under the same key.
+	switch {
 	case missing && remembered:
 		v.fault(Rollback, "", "it had a log, and now has none")
 		return nil
@@ -27,11 +29,14 @@ func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
 		v.fault(KeyChanged, "", "its log key was %s, and is now %.200s", before.VerifierKey, log.VerifierKey)
 		return nil
 	}
-	if v.head, err = tlogfmt.OpenCheckpoint(log.Checkpoint, log.VerifierKey); err != nil {
+
+	v.head, err = tlogfmt.OpenCheckpoint(log.Checkpoint, log.VerifierKey)
+	if err != nil {
 		v.fault(Fork, "", "%v", err)
 		return nil
 	}
 	v.Log = &log
+
 	for _, earlier := range known { // also the same log under another address
 		tree, err := tlogfmt.OpenCheckpoint(earlier.Checkpoint, log.VerifierKey)
 		if err != nil || v.Log == nil {
@@ -41,18 +46,21 @@ func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
 			v.fault(Rollback, "", "its log had %d entries, and now has %d", tree.N, v.head.N)
 			v.Log = nil
 		} else {
-			v.follow(ctx, earlier.Checkpoint)
+			v.checkSameHistory(ctx, earlier.Checkpoint)
 		}
 	}
 	return nil
 }
 
-// follow demands that a checkpoint and the head are of one history.
-func (v *visit) follow(ctx context.Context, checkpoint string) {
+// checkSameHistory demands that a checkpoint and the head are of one history. The
+// larger of the two becomes the head. If that cannot be shown, v.Log becomes nil.
+func (v *visit) checkSameHistory(ctx context.Context, checkpoint string) {
 	tree, _ := tlogfmt.OpenCheckpoint(checkpoint, v.Log.VerifierKey) // callers have opened it
 	older, newer := tree, v.head
 	if tree.N > v.head.N {
-		older, newer, v.head, v.Log.Checkpoint = v.head, tree, tree, checkpoint
+		older, newer = newer, older
+		v.head = tree
+		v.Log.Checkpoint = checkpoint
 	}
 	proof, err := v.client.consistency(ctx, older, newer)
 	if isOutage(err) {
@@ -63,7 +71,9 @@ func (v *visit) follow(ctx context.Context, checkpoint string) {
 	}
 }
 
-func (v *visit) prove(ctx context.Context) {
+// checkProofs gives a holding its proof only if that covers its content and time
+// of arrival, under a checkpoint of the same history as the head.
+func (v *visit) checkProofs(ctx context.Context) {
 	if v.Log == nil {
 		return
 	}
@@ -75,7 +85,8 @@ func (v *visit) prove(ctx context.Context) {
 		v.fault(Unproven, "", "it lists claims, but gives no proofs: %v", err)
 		return
 	}
-	followed := map[string]bool{v.Log.Checkpoint: true}
+
+	consistent := map[string]bool{v.Log.Checkpoint: true}
 	for i, h := range v.held {
 		if refusal := proofs[i].Err; refusal != nil && refusal.Status == http.StatusGone {
 			v.warn(Lacks, h.ClaimID, "it has just erased a claim that it listed")
@@ -93,9 +104,10 @@ func (v *visit) prove(ctx context.Context) {
 		case err != nil:
 			h.blame(Unproven, "%v", err)
 		default:
-			if !followed[proof.Checkpoint] {
-				followed[proof.Checkpoint] = true
-				if v.follow(ctx, proof.Checkpoint); v.Log == nil {
+			if !consistent[proof.Checkpoint] {
+				consistent[proof.Checkpoint] = true
+				v.checkSameHistory(ctx, proof.Checkpoint)
+				if v.Log == nil {
 					return
 				}
 			}

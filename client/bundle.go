@@ -43,11 +43,13 @@ func (f Findings) Bundle() Bundle {
 		}
 	}
 	for _, found := range f.Records {
-		proven := slices.DeleteFunc(slices.Clone(found.Copies), func(c Copy) bool { return c.Proof == nil || b.Logs[c.Registry] == "" })
+		proven := slices.DeleteFunc(slices.Clone(found.Copies), func(c Copy) bool {
+			return c.Proof == nil || b.Logs[c.Registry] == ""
+		})
 		for i := range proven {
 			proven[i].Standing = nil // nothing proves it
 		}
-		b.Records = append(b.Records, BundleEntry{found.Record, proven})
+		b.Records = append(b.Records, BundleEntry{Record: found.Record, Copies: proven})
 	}
 	return b
 }
@@ -67,33 +69,46 @@ func ParseBundle(text []byte) (b Bundle, err error) {
 func (b Bundle) Verify(ctx context.Context, v *verifier.Verifier) []verifier.Verdict {
 	keys := make(map[keyName]claim.Key, len(b.Keys))
 	for _, key := range b.Keys {
-		keys[keyName{strings.ToLower(key.Domain), key.Public.Fingerprint()}] = key.key()
+		keys[key.name()] = key.key()
 	}
 	verdicts := make([]verifier.Verdict, len(b.Records))
 	for i, entry := range b.Records {
-		c, err := claim.Parse(entry.Claim)
-		if err != nil {
-			verdicts[i] = verifier.Rejection(err)
-			continue
-		}
-		verdict, observed := &verdicts[i], keys[keyName{strings.ToLower(c.Domain()), c.KeyFingerprint()}]
-		if *verdict = v.VerifyObserved(ctx, c, observed); !verdict.Accepted() {
-			continue
-		}
-		if key, _, err := v.FindKey(ctx, c.Domain(), c.KeyFingerprint()); err == nil {
-			observed = key
-		}
-		warnIfLate(verdict, observed.Expires, entry.IngestedAt)
-		switch logKey, err := b.checkEntry(entry, c); {
-		case err != nil:
-			verdict.Result, verdict.Code, verdict.Message = verifier.Reject, claim.InvalidSignature, "the claim is genuine, but its record is not: "+err.Error()
-		case logKey == "":
-			verdict.Warnings = append(verdict.Warnings, "no proof covers its ingestedAt")
-		default:
-			verdict.Message += "; arrived " + entry.IngestedAt + " under log key " + logKey
-		}
+		verdicts[i] = b.verifyEntry(ctx, v, keys, entry)
 	}
 	return verdicts
+}
+
+func (b Bundle) verifyEntry(
+	ctx context.Context, v *verifier.Verifier, keys map[keyName]claim.Key, entry BundleEntry,
+) verifier.Verdict {
+	c, err := claim.Parse(entry.Claim)
+	if err != nil {
+		return verifier.Rejection(err)
+	}
+	key := keys[keyNameOf(c)]
+	verdict := v.VerifyObserved(ctx, c, key)
+	if !verdict.Accepted() {
+		return verdict
+	}
+
+	// A pinned or discovered key's expiry counts before the one that the bundle gives.
+	if found, _, err := v.FindKey(ctx, c.Domain(), c.KeyFingerprint()); err == nil {
+		key = found
+	}
+	warnIfLate(&verdict, key.Expires, entry.IngestedAt)
+
+	logKey, err := b.checkEntry(entry, c)
+	switch {
+	case err != nil:
+		verdict.Result = verifier.Reject
+		verdict.Code = claim.InvalidSignature
+		verdict.Message = "the claim is genuine, but its record is not: " + err.Error()
+	case logKey == "":
+		verdict.Warnings = append(verdict.Warnings, "no proof covers its ingestedAt")
+	default:
+		verdict.Message += "; arrived " + entry.IngestedAt + " under log key " + logKey
+	}
+	return verdict
 }
 
 // checkEntry checks every proof, and returns the key of a log that proves the record's time.

@@ -1,9 +1,12 @@
 // Package client talks to mir-keyd and to other MIR registries.
 //
+// Make one [Client] for each address with [New], and share it.
+//
 // An app signs through its daemon's local listener with [Client.Sign], which can
 // be retried safely and does so by itself. Anyone reads a registry with
 // [Client.Get] and [Client.Claims]; what these return is not verified. [Lookup]
 // asks several registries, and checks both the claims and the registries.
+// [Findings.Bundle] keeps what it found for [Bundle.Verify] to check offline.
 //
 // A refusal by the server is an [*Error].
 package client
@@ -50,17 +53,23 @@ type Client struct {
 // such as "unix:/run/mir-keyd/sign.sock".
 func New(address string, options Options) *Client {
 	address = strings.TrimRight(address, "/")
-	c := &Client{address, address, options}
-	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: 64, IdleConnTimeout: 30 * time.Second}
+	c := &Client{address: address, base: address, options: options}
+	transport := &http.Transport{
+		Proxy:               http.ProxyFromEnvironment,
+		MaxIdleConnsPerHost: 64,
+		IdleConnTimeout:     30 * time.Second,
+	}
 	if socket, found := strings.CutPrefix(address, "unix:"); found {
-		c.base, transport.Proxy = "http://localhost", nil
+		c.base = "http://localhost"
+		transport.Proxy = nil
 		transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", socket)
 		}
 	}
 	c.options.Tries = cmp.Or(options.Tries, 6)
 	c.options.HTTPClient = cmp.Or(options.HTTPClient, &http.Client{
-		Transport: transport, Timeout: time.Minute,
+		Transport: transport,
+		Timeout:   time.Minute,
 		// A redirected POST becomes a GET, whose 200 would pass for success.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	})
@@ -109,11 +118,15 @@ const (
 func (c *Client) exchange(ctx context.Context, path string, body []byte) ([]byte, error) {
 	for try := 1; ; try++ {
 		text, err := c.send(ctx, path, body)
+		if err == nil {
+			return text, nil
+		}
 		wait := pause.Backoff(try, 200*time.Millisecond, 5*time.Second)
-		if answer, ok := errors.AsType[*Error](err); ok && answer.Temporary() {
+		if answer, answered := errors.AsType[*Error](err); answered {
+			if !answer.Temporary() {
+				return text, err
+			}
 			wait = max(wait, answer.RetryAfter)
-		} else if ok || err == nil {
-			return text, err
 		}
 		if try >= c.options.Tries || wait > maxPause || !pause.For(ctx, wait) {
 			return nil, err
@@ -137,6 +150,7 @@ func (c *Client) send(ctx context.Context, path string, body []byte) ([]byte, er
 	if c.options.Token != "" {
 		request.Header.Set("Authorization", "Bearer "+c.options.Token)
 	}
+
 	response, err := c.options.HTTPClient.Do(request)
 	if err != nil {
 		return nil, cmp.Or(errors.Unwrap(err), err) // without the URL, which may hold a subject
@@ -146,6 +160,7 @@ func (c *Client) send(ctx context.Context, path string, body []byte) ([]byte, er
 	if err != nil || response.StatusCode/100 == 2 {
 		return text, err
 	}
+
 	refusal := parseError(response.StatusCode, text)
 	refusal.RetryAfter = parseRetryAfter(response.Header.Get("Retry-After"))
 	if target := response.Header.Get("Location"); target != "" {
@@ -199,13 +214,14 @@ type Result[T any] struct {
 
 // callBatch posts {name: [items...]}, each item as it is.
 func callBatch[T any](ctx context.Context, c *Client, path, name string, items [][]byte) ([]Result[T], error) {
+	body := slices.Concat([]byte(`{"`+name+`":[`), bytes.Join(items, []byte(",")), []byte("]}"))
 	answer, err := call[struct {
 		Results []struct {
 			Status int            `json:"status"`
 			Record T              `json:"record"`
 			Error  jsontext.Value `json:"error"`
 		} `json:"results"`
-	}](ctx, c, path, slices.Concat([]byte(`{"`+name+`":[`), bytes.Join(items, []byte(",")), []byte("]}")))
+	}](ctx, c, path, body)
 	if err == nil && len(answer.Results) != len(items) {
 		err = fmt.Errorf("%w: %d results for %d items", errNotTheAPI, len(answer.Results), len(items))
 	}
@@ -214,7 +230,8 @@ func callBatch[T any](ctx context.Context, c *Client, path, name string, items [
 	}
 	results := make([]Result[T], len(items))
 	for i, result := range answer.Results {
-		if results[i].Value = result.Record; result.Status/100 != 2 {
+		results[i].Value = result.Record
+		if result.Status/100 != 2 {
 			results[i].Err = parseError(result.Status, result.Error)
 		}
 	}

@@ -2,6 +2,7 @@ package client
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
@@ -42,6 +43,10 @@ type DomainKey struct {
 	Created time.Time       `json:"created,omitzero"`
 	Expires time.Time       `json:"expires,omitzero"`
 	Trust   verifier.Trust  `json:"trust"`
+}
+
+func (k DomainKey) name() keyName {
+	return keyName{domain: strings.ToLower(k.Domain), fingerprint: k.Public.Fingerprint()}
 }
 
 func (k DomainKey) key() claim.Key {

@@ -41,10 +41,12 @@ type Search struct {
 // queries returns one query for each subject, in the spelling that claims use.
 func (s *Search) queries() (queries []Query, err error) {
 	normalise := func(name string, text *string, parse func(string) (string, error)) {
-		if *text != "" && err == nil {
-			if *text, err = parse(*text); err != nil {
-				err = fmt.Errorf("the %s %w", name, err)
-			}
+		if *text == "" || err != nil {
+			return
+		}
+		*text, err = parse(*text)
+		if err != nil {
+			err = fmt.Errorf("the %s %w", name, err)
 		}
 	}
 	normalise("domain", &s.Domain, typed.Domain)
@@ -53,6 +55,7 @@ func (s *Search) queries() (queries []Query, err error) {
 	if !s.Before.IsZero() && !s.After.Before(s.Before) {
 		return nil, errors.New("the time range is empty; after must be earlier than before")
 	}
+
 	subjects := slices.Clone(s.Subjects)
 	if len(subjects) == 0 {
 		subjects = []string{""}
@@ -96,8 +99,13 @@ func (l Lookup) Run(ctx context.Context, search Search) (Findings, error) {
 		m.verifier = verifier.New(verifier.Options{})
 	}
 	for _, registry := range l.Registries {
-		m.visits = append(m.visits, &visit{Report: Report{Registry: registry.address, Answered: true}, client: registry, vouched: map[keyName]bool{}})
+		m.visits = append(m.visits, &visit{
+			Report:  Report{Registry: registry.address, Answered: true},
+			client:  registry,
+			vouched: map[keyName]bool{},
+		})
 	}
+
 	inParallel(m.visits, func(v *visit) { v.askHints(ctx, queries) })
 	slices.SortStableFunc(m.visits, func(a, b *visit) int { return b.freshness().Compare(a.freshness()) })
 	inParallel(m.visits, func(v *visit) {

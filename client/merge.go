@@ -13,7 +13,12 @@ import (
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
+// keyName identifies a key. The domain is in lower case.
 type keyName struct{ domain, fingerprint string }
+
+func keyNameOf(c *claim.Claim) keyName {
+	return keyName{domain: strings.ToLower(c.Domain()), fingerprint: c.KeyFingerprint()}
+}
 
 // merger judges what the registries gave.
 type merger struct {
@@ -22,21 +27,30 @@ type merger struct {
 	keys     map[keyName]DomainKey
 }
 
-// confirm files a registry's word on a key, unless the domain itself has the key.
-func (m *merger) confirm(ctx context.Context, said DomainKey) {
-	name := keyName{strings.ToLower(said.Domain), said.Public.Fingerprint()}
-	if _, filed := m.keys[name]; !filed && !m.discover(ctx, name) {
-		said.Domain, said.Trust = name.domain, verifier.Observed
+// addObserved records a registry's word on a key, unless the domain itself has the key.
+func (m *merger) addObserved(ctx context.Context, said DomainKey) {
+	name := said.name()
+	if _, known := m.keys[name]; !known && !m.discover(ctx, name) {
+		said.Domain = name.domain
+		said.Trust = verifier.Observed
 		m.keys[name] = said
 	}
 }
 
+// discover records a key that is pinned or published, and reports whether it is.
 func (m *merger) discover(ctx context.Context, name keyName) bool {
 	key, trust, err := m.verifier.FindKey(ctx, name.domain, name.fingerprint)
-	if err == nil {
-		m.keys[name] = DomainKey{name.domain, key.Public, key.Created, key.Expires, trust}
+	if err != nil {
+		return false
 	}
-	return err == nil
+	m.keys[name] = DomainKey{
+		Domain:  name.domain,
+		Public:  key.Public,
+		Created: key.Created,
+		Expires: key.Expires,
+		Trust:   trust,
+	}
+	return true
 }
 
 func (m *merger) resolveKey(ctx context.Context, fingerprint string) {
@@ -49,7 +63,7 @@ func (m *merger) resolveKey(ctx context.Context, fingerprint string) {
 			v.giveUp(err)
 		}
 		for _, owner := range owners {
-			m.confirm(ctx, owner)
+			m.addObserved(ctx, owner)
 		}
 	}
 }
@@ -59,8 +73,9 @@ func (m *merger) vouches(ctx context.Context, v *visit, name keyName) bool {
 	if _, asked := v.vouched[name]; !asked {
 		owners, err := v.keyOwners(ctx, name.fingerprint)
 		i := slices.IndexFunc(owners, func(k DomainKey) bool { return strings.EqualFold(k.Domain, name.domain) })
-		if v.vouched[name] = err != nil || i >= 0; i >= 0 {
-			m.confirm(ctx, owners[i])
+		v.vouched[name] = err != nil || i >= 0
+		if i >= 0 {
+			m.addObserved(ctx, owners[i])
 		}
 	}
 	return v.vouched[name]
@@ -68,10 +83,13 @@ func (m *merger) vouches(ctx context.Context, v *visit, name keyName) bool {
 
 // judge verifies one holding, with its registry's word on the key as a last resort.
 func (m *merger) judge(ctx context.Context, h *holding) verifier.Verdict {
-	name := keyName{strings.ToLower(h.claim.Domain()), h.claim.KeyFingerprint()}
-	_, filed := m.keys[name]
-	keyExisted := filed || m.discover(ctx, name) || m.vouches(ctx, h.visit, name)
+	name := keyNameOf(h.claim)
+	_, known := m.keys[name]
+	keyExisted := known || m.discover(ctx, name) || m.vouches(ctx, h.visit, name)
 	verdict := m.verifier.VerifyObserved(ctx, h.claim, m.keys[name].key())
+
+	// A fault is only what no honest registry could have stored. A claim that may
+	// have been valid on arrival, or whose keys are out of reach, is a warning.
 	switch {
 	case verdict.Code == claim.InvalidSignature:
 		h.blame(Altered, "it serves a claim whose signature does not match")
@@ -86,9 +104,15 @@ func (m *merger) judge(ctx context.Context, h *holding) verifier.Verdict {
 // rank sorts the best copy of a claim first: genuine, then proven, then earliest.
 func (h *holding) rank(verdict verifier.Verdict) string {
 	arrived, _ := claim.ParseTime(h.IngestedAt)
-	return fmt.Sprint(!verdict.Accepted(), verdict.Code == claim.InvalidSignature, h.proof == nil, arrived.Format("2006-01-02 15:04:05.000000000"))
+	rejected := !verdict.Accepted()
+	forged := verdict.Code == claim.InvalidSignature
+	unproven := h.proof == nil
+	// As text, "false" sorts before "true".
+	return fmt.Sprint(rejected, forged, unproven, arrived.Format("2006-01-02 15:04:05.000000000"))
 }
 
+// merge returns one record for each signature, newest first. The best copy stands
+// for the claim, and any other must have the same content.
 func (m *merger) merge(ctx context.Context) []Found {
 	type judged struct {
 		*holding
@@ -99,7 +123,7 @@ func (m *merger) merge(ctx context.Context) []Found {
 	for _, v := range m.visits {
 		for _, h := range v.held {
 			verdict := m.judge(ctx, h)
-			all = append(all, judged{h, verdict, h.rank(verdict)})
+			all = append(all, judged{holding: h, verdict: verdict, rank: h.rank(verdict)})
 		}
 	}
 	slices.SortStableFunc(all, func(a, b judged) int { return strings.Compare(a.rank, b.rank) })
@@ -110,18 +134,30 @@ func (m *merger) merge(ctx context.Context) []Found {
 		hash := j.claim.SigHash()
 		if bySig[hash] == nil {
 			// Of what a record says about its claim, only what the claim bears out is kept.
-			j.SigHash, j.Domain = hex.EncodeToString(hash[:]), strings.ToLower(j.claim.Domain())
-			warnIfLate(&j.verdict, m.keys[keyName{j.Domain, j.claim.KeyFingerprint()}].Expires, j.IngestedAt)
-			bySig[hash] = &merged{Found{j.Record, j.verdict, nil}, j.claim, map[*visit]bool{}}
+			j.SigHash = hex.EncodeToString(hash[:])
+			j.Domain = strings.ToLower(j.claim.Domain())
+			warnIfLate(&j.verdict, m.keys[keyNameOf(j.claim)].Expires, j.IngestedAt)
+			bySig[hash] = &merged{
+				Found:   Found{Record: j.Record, Verdict: j.verdict},
+				claim:   j.claim,
+				holders: map[*visit]bool{},
+			}
 			found = append(found, bySig[hash])
 		}
 		one := bySig[hash]
-		if one.holders[j.visit] = true; bytes.Equal(j.claim.Canonical(), one.claim.Canonical()) {
-			one.Copies = append(one.Copies, Copy{j.visit.Registry, j.IngestedAt, j.proof, j.standing})
+		one.holders[j.visit] = true
+		if bytes.Equal(j.claim.Canonical(), one.claim.Canonical()) {
+			one.Copies = append(one.Copies, Copy{
+				Registry:   j.visit.Registry,
+				IngestedAt: j.IngestedAt,
+				Proof:      j.proof,
+				Standing:   j.standing,
+			})
 		} else {
 			j.blame(Altered, "it serves other content under this signature than %s", one.Copies[0].Registry)
 		}
 	}
+
 	slices.SortStableFunc(found, func(a, b *merged) int { return b.claim.Time().Compare(a.claim.Time()) })
 	records := make([]Found, len(found))
 	for i, one := range found {
@@ -153,7 +189,8 @@ func (v *visit) explainGaps(ctx context.Context, found []*merged) {
 		proofs, _ = v.client.Proofs(ctx, ids) // without them, each gap is only a warning
 	}
 	for i, id := range ids {
-		if i < len(proofs) && proofs[i].Err == nil && proofs[i].Value.Index < v.sizeBeforeListing {
+		logged := i < len(proofs) && proofs[i].Err == nil
+		if logged && proofs[i].Value.Index < v.sizeBeforeListing {
 			v.fault(Omitted, id, "it leaves out a claim that is in its log")
 		} else {
 			v.warn(Lacks, id, "it lacks a claim that another registry has")
@@ -163,7 +200,8 @@ func (v *visit) explainGaps(ctx context.Context, found []*merged) {
 
 // warnIfLate needs no registry's word on the key, so none can hide the warning.
 func warnIfLate(verdict *verifier.Verdict, expires time.Time, ingestedAt string) {
-	if arrived, _ := claim.ParseTime(ingestedAt); verdict.Accepted() && !expires.IsZero() && arrived.After(expires) {
+	arrived, _ := claim.ParseTime(ingestedAt)
+	if verdict.Accepted() && !expires.IsZero() && arrived.After(expires) {
 		verdict.Warnings = append(verdict.Warnings, "it arrived only after its key expired, so it may be backdated")
 	}
 }

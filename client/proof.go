@@ -48,12 +48,16 @@ func (c *Client) Proofs(ctx context.Context, claimIDs []string) ([]Result[Proof]
 	if !hasStatus(err, http.StatusNotFound, http.StatusMethodNotAllowed) {
 		return results, err
 	}
+
+	// A registry without the batch route is asked claim by claim.
 	results = make([]Result[Proof], len(claimIDs))
 	for i, id := range claimIDs {
 		results[i].Value, err = call[Proof](ctx, c, "/v1/claims/"+url.PathEscape(id)+"/proof", nil)
-		if results[i].Err, _ = errors.AsType[*Error](err); err != nil && (results[i].Err == nil || isOutage(err)) {
+		refusal, _ := errors.AsType[*Error](err)
+		if err != nil && (refusal == nil || isOutage(err)) {
 			return nil, err
 		}
+		results[i].Err = refusal
 	}
 	return results, nil
 }

@@ -55,7 +55,8 @@ func callForIDs[T any](ctx context.Context, c *Client, path string, claimIDs []s
 	for chunk := range slices.Chunk(claimIDs, maxIDs) {
 		items := make([][]byte, len(chunk))
 		for i, id := range chunk {
-			if items[i], err = encode(id); err != nil {
+			items[i], err = encode(id)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -135,11 +136,13 @@ type Page struct {
 // Page returns one page.
 func (c *Client) Page(ctx context.Context, q Query) (Page, error) {
 	page, err := call[Page](ctx, c, "/v1/claims?"+q.params().Encode(), nil)
-	switch next := page.Pagination; {
+	next := page.Pagination
+	stuck := next.Cursor == "" || next.Cursor == q.Cursor || len(page.Records) == 0
+	switch {
 	case err != nil:
 	case page.Records == nil:
 		err = fmt.Errorf("%w: it has no data", errNotTheAPI)
-	case next.HasMore && (next.Cursor == "" || next.Cursor == q.Cursor || len(page.Records) == 0):
+	case next.HasMore && stuck:
 		err = errors.New("the registry's pages do not advance")
 	}
 	return page, err
@@ -148,7 +151,8 @@ func (c *Client) Page(ctx context.Context, q Query) (Page, error) {
 // Claims returns the records of every page. After an error it yields nothing more.
 func (c *Client) Claims(ctx context.Context, q Query) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
-		for q, more := q, true; more; {
+		q := q // each iteration over the sequence starts afresh
+		for {
 			page, err := c.Page(ctx, q)
 			if err != nil {
 				yield(Record{}, err)
@@ -159,7 +163,10 @@ func (c *Client) Claims(ctx context.Context, q Query) iter.Seq2[Record, error] {
 					return
 				}
 			}
-			q.Cursor, more = page.Pagination.Cursor, page.Pagination.HasMore
+			if !page.Pagination.HasMore {
+				return
+			}
+			q.Cursor = page.Pagination.Cursor
 		}
 	}
 }

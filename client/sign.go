@@ -44,7 +44,8 @@ func (c *Client) Sign(ctx context.Context, event Event) (Record, error) {
 func (c *Client) SignBatch(ctx context.Context, events []Event) (_ []Result[Record], err error) {
 	items := make([][]byte, len(events))
 	for i, event := range events {
-		if items[i], err = event.encode(); err != nil {
+		items[i], err = event.encode()
+		if err != nil {
 			return nil, err
 		}
 	}

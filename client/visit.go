@@ -47,11 +47,11 @@ type holding struct {
 }
 
 func (v *visit) fault(kind Kind, claimID, format string, args ...any) {
-	v.Faults = append(v.Faults, Remark{kind, claimID, fmt.Sprintf(format, args...)})
+	v.Faults = append(v.Faults, Remark{Kind: kind, ClaimID: claimID, Message: fmt.Sprintf(format, args...)})
 }
 
 func (v *visit) warn(kind Kind, claimID, format string, args ...any) {
-	v.Warnings = append(v.Warnings, Remark{kind, claimID, fmt.Sprintf(format, args...)})
+	v.Warnings = append(v.Warnings, Remark{Kind: kind, ClaimID: claimID, Message: fmt.Sprintf(format, args...)})
 }
 
 func (h *holding) blame(kind Kind, format string, args ...any) {
@@ -61,8 +61,12 @@ func (h *holding) blame(kind Kind, format string, args ...any) {
 	}
 }
 
+// giveUp drops all that the registry has said but its faults and warnings.
 func (v *visit) giveUp(err error) {
-	v.Answered, v.Log, v.held, v.complete = false, nil, nil, false
+	v.Answered = false
+	v.Log = nil
+	v.held = nil
+	v.complete = false
 	v.warn(Unreachable, "", "%v", err)
 }
 
@@ -106,19 +110,23 @@ func (v *visit) freshness() (newest time.Time) {
 }
 
 func matches(q Query, c *claim.Claim) bool {
-	return (q.Subject == "" || q.Subject == c.Subject()) && (q.Domain == "" || strings.EqualFold(q.Domain, c.Domain())) &&
+	return (q.Subject == "" || q.Subject == c.Subject()) &&
+		(q.Domain == "" || strings.EqualFold(q.Domain, c.Domain())) &&
 		(q.Type == "" || strings.EqualFold(q.Type, c.Type())) &&
-		(q.After.IsZero() || c.Time().After(q.After)) && (q.Before.IsZero() || c.Time().Before(q.Before))
+		(q.After.IsZero() || c.Time().After(q.After)) &&
+		(q.Before.IsZero() || c.Time().Before(q.Before))
 }
 
 // list reads one query's claims, and reports whether it got them all.
 func (v *visit) list(ctx context.Context, q Query, hinted hint, limit int) (bool, error) {
-	listed, seen := 0, map[string]bool{}
+	listed := 0
+	seen := map[string]bool{}
 	for record, err := range v.client.Claims(ctx, q) {
 		if err != nil {
 			return false, err
 		}
-		if listed++; listed > limit {
+		listed++
+		if listed > limit {
 			v.warn(Incomplete, "", "it has more than %d claims; only the newest were read", limit)
 			return false, nil
 		}
@@ -132,7 +140,9 @@ func (v *visit) list(ctx context.Context, q Query, hinted hint, limit int) (bool
 			v.held = append(v.held, &holding{Record: record, claim: c, visit: v})
 		}
 	}
-	if q.After.IsZero() && q.Before.IsZero() && len(seen) < hinted.Count && len(v.Faults) == 0 {
+
+	unbounded := q.After.IsZero() && q.Before.IsZero() // a hint counts claims of any time
+	if unbounded && len(seen) < hinted.Count && len(v.Faults) == 0 {
 		// Only an erasure since the hint could explain it; so ask once more.
 		again, err := v.askHint(ctx, q)
 		if count := min(hinted.Count, again.Count); err == nil && len(seen) < count {
@@ -157,18 +167,23 @@ func (v *visit) run(ctx context.Context, known map[string]Log, queries []Query, 
 	if !v.Answered {
 		return
 	}
-	v.complete, v.sizeBeforeListing = true, v.head.N
+
+	v.complete = true
+	v.sizeBeforeListing = v.head.N
 	for i, q := range queries {
 		whole, err := v.list(ctx, q, v.hints[i], limit)
-		if v.complete = v.complete && whole; err != nil {
+		v.complete = v.complete && whole
+		if err != nil {
 			if notServed(err) {
-				v.Warnings, err = nil, errors.New("there is no registry at this address; give it without /v1")
+				v.Warnings = nil
+				err = errors.New("there is no registry at this address; give it without /v1")
 			}
 			v.giveUp(err)
 			return
 		}
 	}
-	v.prove(ctx)
+
+	v.checkProofs(ctx)
 	standings, _ := v.client.Standings(ctx, v.claimIDs()) // not every registry has them
 	for i, standing := range standings {
 		if standing.Err == nil {
@@ -186,6 +201,8 @@ func (v *visit) keyOwners(ctx context.Context, fingerprint string) ([]DomainKey,
 		return nil, nil
 	}
 	const maxOwners = 100 // each costs a lookup
-	owners := slices.DeleteFunc(answer.Domains, func(k DomainKey) bool { return k.Public.Fingerprint() != fingerprint || !claim.ValidDomain(k.Domain) })
+	owners := slices.DeleteFunc(answer.Domains, func(k DomainKey) bool {
+		return k.Public.Fingerprint() != fingerprint || !claim.ValidDomain(k.Domain)
+	})
 	return owners[:min(len(owners), maxOwners)], err
 }
