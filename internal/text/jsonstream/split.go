@@ -47,8 +47,9 @@ func New(r io.Reader) *Splitter {
 func (s *Splitter) Next(limit int) (values []Value, err error) {
 	const maxBytes = 1 << 20
 	for size := 0; len(values) < limit && size < maxBytes && s.scanner.Scan(); {
-		values = append(values, Value{bytes.Clone(s.scanner.Bytes()), s.start})
-		if size += len(s.scanner.Bytes()); s.drained {
+		values = append(values, Value{Text: bytes.Clone(s.scanner.Bytes()), Line: s.start})
+		size += len(s.scanner.Bytes())
+		if s.drained {
 			break
 		}
 	}
@@ -56,7 +57,8 @@ func (s *Splitter) Next(limit int) (values []Value, err error) {
 	case len(values) > 0:
 		return values, nil
 	case errors.Is(err, bufio.ErrTooLong):
-		return nil, fmt.Errorf("line %d: a JSON value is over the limit of %d MiB; use JSON Lines or an array", s.line, maxValue>>20)
+		return nil, fmt.Errorf("line %d: a JSON value is over the limit of %d MiB; use JSON Lines or an array",
+			s.line, maxValue>>20)
 	case err != nil:
 		return nil, err
 	case s.inArray:
@@ -65,7 +67,7 @@ func (s *Splitter) Next(limit int) (values []Value, err error) {
 	return nil, io.EOF
 }
 
-var mark = []byte("\uFEFF") // files joined by cat bring theirs along
+var byteOrderMark = []byte("\uFEFF") // files joined by cat bring theirs along
 
 func (s *Splitter) split(data []byte, atEOF bool) (advance int, value []byte, err error) {
 	for ; advance < len(data); advance++ {
@@ -75,15 +77,17 @@ func (s *Splitter) split(data []byte, atEOF bool) (advance int, value []byte, er
 		case c == ' ', c == '\t', c == '\r', c == ',' && s.inArray:
 		case c == '[' && !s.inArray, c == ']' && s.inArray:
 			s.inArray = !s.inArray
-		case bytes.HasPrefix(data[advance:], mark):
-			advance += len(mark) - 1
+		case bytes.HasPrefix(data[advance:], byteOrderMark):
+			advance += len(byteOrderMark) - 1
 		default:
 			length := valueLength(data[advance:], atEOF)
 			if length == 0 {
 				return advance, nil, nil
 			}
-			value, advance = data[advance:advance+length], advance+length
-			s.start, s.line = s.line, s.line+bytes.Count(value, []byte("\n"))
+			value = data[advance : advance+length]
+			advance += length
+			s.start = s.line
+			s.line += bytes.Count(value, []byte("\n"))
 			s.drained = len(data)-advance <= len("\r\n")
 			return advance, value, nil
 		}
@@ -115,7 +119,8 @@ func closingBracket(data []byte) (end int, damaged bool) {
 	if data[0] != '{' && data[0] != '[' {
 		return 0, true
 	}
-	depth, previous := 0, byte(':')
+	depth := 0
+	previous := byte(':') // as if a value were due
 	for i := 0; i < len(data); i++ {
 		switch data[i] {
 		case ' ', '\t', '\r', '\n':
@@ -137,7 +142,8 @@ func closingBracket(data []byte) (end int, damaged bool) {
 			}
 			depth++
 		case '}', ']':
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				return i + 1, false
 			}
 		}

@@ -49,7 +49,8 @@ func hasEmail(text string) bool {
 	if !strings.Contains(text, "@") && !strings.Contains(text, "%40") {
 		return false
 	}
-	return slices.ContainsFunc(email.FindAllStringSubmatch(gitRemote.ReplaceAllString(text, ""), -1), func(match []string) bool {
+	matches := email.FindAllStringSubmatch(gitRemote.ReplaceAllString(text, ""), -1)
+	return slices.ContainsFunc(matches, func(match []string) bool {
 		host := strings.ToLower(match[1])
 		top, _ := idna.ToASCII(strings.TrimRight(host[strings.LastIndexByte(host, '.')+1:], "-"))
 		_, delegated := publicsuffix.PublicSuffix("co." + top)
@@ -59,7 +60,10 @@ func hasEmail(text string) bool {
 }
 
 func hasPhone(text string) bool {
-	return strings.Contains(text, "+") && slices.ContainsFunc(phone.FindAllStringSubmatch(text, -1), func(match []string) bool {
+	if !strings.Contains(text, "+") {
+		return false
+	}
+	return slices.ContainsFunc(phone.FindAllStringSubmatch(text, -1), func(match []string) bool {
 		const fewest, most = 8, 15 // E.164
 		number := match[1]
 		grouped := strings.Trim(number, "0123456789") != ""
@@ -68,8 +72,14 @@ func hasPhone(text string) bool {
 }
 
 func hasSSN(text string) bool {
-	return digits(text) >= 9 && slices.ContainsFunc(ssn.FindAllStringSubmatch(text, -1), func(match []string) bool {
-		return match[1] != "000" && match[1] != "666" && match[2]+match[3] != "00" && match[4] != "0000"
+	if digits(text) < 9 {
+		return false
+	}
+	return slices.ContainsFunc(ssn.FindAllStringSubmatch(text, -1), func(match []string) bool {
+		area := match[1]
+		group := match[2] + match[3]
+		serial := match[4]
+		return area != "000" && area != "666" && group != "00" && serial != "0000" // these are never issued
 	})
 }
 
@@ -84,7 +94,8 @@ func digits(text string) (n int) {
 
 // Guessable names what makes a user ID easy to find from its plain hash, or returns "".
 func Guessable(userID string) string {
-	switch userID = strings.TrimSpace(userID); {
+	userID = strings.TrimSpace(userID)
+	switch {
 	case Kind(userID) != "":
 		return Kind(userID)
 	case onlyANumber.MatchString(userID) && digits(userID) < 32: // a UUID may be all digits
@@ -118,7 +129,8 @@ func Find(object []byte, exempt []string) (path, kind string) {
 
 // memberPath stops before a name that is itself personal.
 func memberPath(decoder *jsontext.Decoder) string {
-	path, depth := "metadata", 0
+	path := "metadata"
+	depth := 0
 	for step := range decoder.StackPointer().Tokens() {
 		depth++
 		if Kind(step) != "" {

@@ -15,20 +15,20 @@ import (
 	"golang.org/x/term"
 )
 
-// acts reports whether r controls a terminal or reorders text, instead of showing.
-func acts(r rune) bool {
+// isControl reports whether r controls a terminal or reorders text, instead of showing.
+func isControl(r rune) bool {
 	return unicode.IsControl(r) || r > unicode.MaxASCII && unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
 }
 
 // Line returns text as one harmless line, with control characters spelt out.
 // Compact JSON keeps its meaning.
 func Line(text string) string {
-	if utf8.ValidString(text) && !strings.ContainsFunc(text, acts) {
+	if utf8.ValidString(text) && !strings.ContainsFunc(text, isControl) {
 		return text
 	}
 	var out strings.Builder
 	for _, r := range text {
-		if acts(r) {
+		if isControl(r) {
 			fmt.Fprintf(&out, `\u%04x`, r)
 		} else {
 			out.WriteRune(r)
@@ -55,9 +55,15 @@ func NewProgress(w io.Writer, unit string) Progress {
 	if !Is(w) {
 		return Progress{}
 	}
-	return Progress{progressbar.NewOptions(-1, progressbar.OptionSetWriter(w), progressbar.OptionSetDescription(unit),
-		progressbar.OptionShowCount(), progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish(),
-		progressbar.OptionSpinnerType(14), progressbar.OptionSetSpinnerChangeInterval(0))}
+	return Progress{bar: progressbar.NewOptions(-1,
+		progressbar.OptionSetWriter(w),
+		progressbar.OptionSetDescription(unit),
+		progressbar.OptionShowCount(),
+		progressbar.OptionThrottle(100*time.Millisecond),
+		progressbar.OptionClearOnFinish(),
+		progressbar.OptionSpinnerType(14),
+		progressbar.OptionSetSpinnerChangeInterval(0),
+	)}
 }
 
 // Add counts n more.

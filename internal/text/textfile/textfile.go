@@ -88,7 +88,9 @@ func ReadAll(r io.Reader, name string) ([]byte, error) {
 func ReadSecret(path string) ([]byte, error) {
 	data, err := readFile(path)
 	text := bytes.TrimSpace(Decode(data))
-	if wideEncoding(data) != nil && bytes.ContainsFunc(text, func(r rune) bool { return r > 0xFF }) || !utf8.Valid(text) {
+	// Random bytes can pass for UTF-16, but then hardly decode to Latin-1 alone.
+	onlyLooksWide := wideEncoding(data) != nil && bytes.ContainsFunc(text, func(r rune) bool { return r > 0xFF })
+	if onlyLooksWide || !utf8.Valid(text) {
 		return data, err
 	}
 	return text, err

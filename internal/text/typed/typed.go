@@ -34,7 +34,8 @@ func Domain(name string) (string, error) {
 
 // Hash returns a subject or fingerprint in lower case.
 func Hash(s string) (string, error) {
-	if s = strings.ToLower(strings.TrimSpace(s)); !claim.ValidHash(s) {
+	s = strings.ToLower(strings.TrimSpace(s))
+	if !claim.ValidHash(s) {
 		return "", errors.New("must be 64 hex digits")
 	}
 	return s, nil
@@ -90,7 +91,8 @@ var leadingDays = regexp.MustCompile(`^(\d+(?:\.\d+)?)d(.*)$`)
 // Duration reads a Go duration that may start with days, such as "90d" or "1d12h".
 func Duration(s string) (time.Duration, error) {
 	invalid := fmt.Errorf(`%.40q is not a duration; write one like "90d", "12h" or "30s"`, s)
-	rest, days := strings.ToLower(strings.ReplaceAll(s, " ", "")), 0.0
+	rest := strings.ToLower(strings.ReplaceAll(s, " ", ""))
+	days := 0.0
 	if match := leadingDays.FindStringSubmatch(rest); match != nil {
 		days, _ = strconv.ParseFloat(match[1], 64)
 		rest = cmp.Or(match[2], "0s")
