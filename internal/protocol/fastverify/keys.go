@@ -25,7 +25,7 @@ type Keys struct {
 func NewKeys() *Keys {
 	hot, _ := lru.New[[ed25519.PublicKeySize]byte, *key](maxTables) // fails only for a size of 0
 	uses, _ := lru.New[[ed25519.PublicKeySize]byte, *atomic.Int32](maxCounted)
-	return &Keys{hot, uses}
+	return &Keys{hot: hot, uses: uses}
 }
 
 // Verify is [ed25519.Verify].

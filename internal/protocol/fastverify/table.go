@@ -34,24 +34,32 @@ func newTable(p *edwards25519.Point) *table {
 	d2 := new(field.Element).Invert(new(field.Element).Mult32(one, 121666)) // d is −121665/121666
 	d2.Negate(d2.Mult32(d2, 2*121665))
 
-	t, unit := new(table), new(edwards25519.Point).Set(p)
+	t := new(table)
+	unit := new(edwards25519.Point).Set(p)
 	for i := range t {
 		var x, y, z, products [multiples]field.Element
-		point, running := edwards25519.NewIdentityPoint(), *one
+		point := edwards25519.NewIdentityPoint()
+		running := *one
 		for j := range multiples {
 			px, py, pz, _ := point.Add(point, unit).ExtendedCoordinates()
-			x[j], y[j], z[j], products[j] = *px, *py, *pz, running
+			x[j] = *px
+			y[j] = *py
+			z[j] = *pz
+			products[j] = running
 			running.Multiply(&running, pz)
 		}
 		unit.Add(point, point)
+
 		running.Invert(&running) // one inversion serves the whole row
 		for j := multiples - 1; j >= 0; j-- {
 			inverse := new(field.Element).Multiply(&running, &products[j])
 			running.Multiply(&running, &z[j])
-			x, y, entry := x[j].Multiply(&x[j], inverse), y[j].Multiply(&y[j], inverse), &t[i][j]
-			entry.sum.Add(y, x)
-			entry.difference.Subtract(y, x)
-			entry.product.Multiply(entry.product.Multiply(x, y), d2)
+			affineX := x[j].Multiply(&x[j], inverse)
+			affineY := y[j].Multiply(&y[j], inverse)
+			entry := &t[i][j]
+			entry.sum.Add(affineY, affineX)
+			entry.difference.Subtract(affineY, affineX)
+			entry.product.Multiply(entry.product.Multiply(affineX, affineY), d2)
 		}
 	}
 	return t
@@ -66,18 +74,24 @@ func (p *extended) addMultiple(t *table, scalar *edwards25519.Scalar) {
 	carry := 0 // a scalar is below 2^253, so none is left at the end
 	for i, octet := range scalar.Bytes() {
 		digit := int(octet) + carry
-		if carry = 0; digit > multiples {
-			digit, carry = digit-256, 1
+		carry = 0
+		if digit > multiples {
+			digit -= 256
+			carry = 1
 		}
 		if digit == 0 {
 			continue
 		}
+
 		q := &t[i][max(digit, -digit)-1]
 		var a, b, c, d, e, f, g, h field.Element
-		sum, difference, plus, minus := &q.sum, &q.difference, &g, &f
-		if digit < 0 {
-			sum, difference, plus, minus = difference, sum, minus, plus
+		sum, difference := &q.sum, &q.difference
+		plus, minus := &g, &f
+		if digit < 0 { // negating a point swaps y+x with y−x, and changes the sign of 2dxy
+			sum, difference = difference, sum
+			plus, minus = minus, plus
 		}
+
 		a.Multiply(a.Subtract(&p.y, &p.x), difference)
 		b.Multiply(b.Add(&p.y, &p.x), sum)
 		c.Multiply(&p.t, &q.product)
@@ -105,7 +119,7 @@ func newKey(encoded [ed25519.PublicKeySize]byte) *key {
 	if err != nil {
 		return nil
 	}
-	return &key{encoded, newTable(point.Negate(point))}
+	return &key{encoded: encoded, negated: newTable(point.Negate(point))}
 }
 
 // verify checks that R is the canonical encoding of [S]B − [k]A, without the cofactor.
@@ -121,7 +135,8 @@ func (k *key) verify(message, sig []byte) bool {
 	hash.Write(sig[:32])
 	hash.Write(k.encoded[:])
 	hash.Write(message)
-	challenge, _ := edwards25519.NewScalar().SetUniformBytes(hash.Sum(make([]byte, 0, sha512.Size))) // fails only on length
+	digest := hash.Sum(make([]byte, 0, sha512.Size))
+	challenge, _ := edwards25519.NewScalar().SetUniformBytes(digest) // fails only on length
 
 	var r extended
 	r.y.One()

@@ -39,15 +39,18 @@ func OpenCheckpoint(checkpoint, verifierKey string) (tree tlog.Tree, err error) 
 	if err != nil {
 		return tree, errors.New("the checkpoint is not signed by the log key")
 	}
+
 	malformed := errors.New("the checkpoint is malformed")
 	lines := strings.Split(opened.Text, "\n")
 	if len(lines) < 4 || lines[0] != verifier.Name() {
 		return tree, malformed
 	}
-	if tree.N, err = strconv.ParseInt(lines[1], 10, 64); err != nil || tree.N < 0 || tree.N > MaxSize {
+	tree.N, err = strconv.ParseInt(lines[1], 10, 64)
+	if err != nil || tree.N < 0 || tree.N > MaxSize {
 		return tree, malformed
 	}
-	if tree.Hash, err = tlog.ParseHash(lines[2]); err != nil {
+	tree.Hash, err = tlog.ParseHash(lines[2])
+	if err != nil {
 		return tree, malformed
 	}
 	return tree, nil
