@@ -220,7 +220,8 @@ func (n *Network) UnmarshalText(text []byte) (err error) {
 		n.prefix = netip.PrefixFrom(addr.Unmap(), addr.Unmap().BitLen())
 		return nil
 	}
-	if n.prefix, err = netip.ParsePrefix(string(text)); err != nil {
+	n.prefix, err = netip.ParsePrefix(string(text))
+	if err != nil {
 		return fmt.Errorf(`%q is not an address or a range such as "10.0.0.0/8"`, text)
 	}
 	return nil

@@ -22,6 +22,7 @@ func (c *checker) domain(d *Domain) {
 	}
 	c.byName[d.Name] = d
 	c.lifetimes(d)
+	c.schedule(d)
 	c.choice(d.Name+": subject", &d.Subject, SubjectHMAC, SubjectSHA256)
 	c.secretPaths(&d.SubjectSecretFile)
 	if d.Subject == SubjectSHA256 && d.SubjectSecretFile+d.SubjectSecretEnv != "" {
@@ -44,6 +45,9 @@ func (c *checker) lifetimes(d *Domain) {
 	c.duration(d.Name+": ttl", &d.TTL, time.Hour, time.Second)
 	c.duration(d.Name+": dns_retention", &d.DNSRetention, 400*day, 0)
 	c.duration(d.Name+": overlap", &d.Overlap, 7*day, 0)
+
+	// A key must outlive the caches that delay its successor, and stay in DNS for
+	// as long as it is valid.
 	switch {
 	case d.TTL.value > 7*day || d.TTL.value%time.Second != 0:
 		c.fail("%s: ttl must be whole seconds, and 7d at most", d.Name)
@@ -57,12 +61,16 @@ func (c *checker) lifetimes(d *Domain) {
 		c.warn("%s: overlap (%v) is longer than key_lifetime (%v), so several old keys stay valid at once",
 			d.Name, d.Overlap, d.KeyLifetime)
 	}
+}
+
+func (c *checker) schedule(d *Domain) {
 	d.Schedule = cmp.Or(strings.TrimSpace(d.Schedule), "0 3 * * *")
 	if strings.EqualFold(d.Schedule, Off) {
 		return
 	}
 	var err error
-	if d.Ticks, err = parseSchedule(d.Schedule); err != nil {
+	d.Ticks, err = parseSchedule(d.Schedule)
+	if err != nil {
 		c.fail(`%s: schedule %q %v; write five cron fields such as "0 3 * * *", or "off"`, d.Name, d.Schedule, err)
 	}
 }
@@ -70,9 +78,11 @@ func (c *checker) lifetimes(d *Domain) {
 var sundayAsSeven = regexp.MustCompile(`^(?:([0-6])-)?7$`)
 
 func parseSchedule(spec string) (cron.Schedule, error) {
-	fields, zone := strings.Fields(spec), "CRON_TZ=UTC"
+	fields := strings.Fields(spec)
+	zone := "CRON_TZ=UTC"
 	if strings.HasPrefix(fields[0], "CRON_TZ=") || strings.HasPrefix(fields[0], "TZ=") {
-		zone, fields = fields[0], fields[1:]
+		zone = fields[0]
+		fields = fields[1:]
 	}
 	if len(fields) == 0 { // the parser would panic
 		return nil, errors.New("names only a time zone")
@@ -109,6 +119,8 @@ func (c *checker) wellKnown(d *Domain) {
 	}
 	c.choice(d.Name+": well_known", &d.WellKnown, WellKnownServe, WellKnownFile, Off)
 	c.paths(&d.Webroot)
+
+	// Every domain must publish somewhere, and have what its way of publishing needs.
 	switch {
 	case (d.WellKnown == WellKnownFile) != (d.Webroot != ""):
 		c.fail(`%s: well_known = "file" and webroot go together; set both or neither`, d.Name)
@@ -118,7 +130,8 @@ func (c *checker) wellKnown(d *Domain) {
 		c.fail("%s publishes its keys nowhere; add a [public] section, a webroot or a [domain.dns] section", d.Name)
 	}
 	if d.CheckURL != "" {
-		if parsed := c.shownURL(d.Name+": check_url", &d.CheckURL); parsed != nil && strings.Trim(parsed.Path, "/") == "" {
+		parsed := c.shownURL(d.Name+": check_url", &d.CheckURL)
+		if parsed != nil && strings.Trim(parsed.Path, "/") == "" {
 			d.CheckURL = parsed.JoinPath(claim.DocumentPath).String()
 		}
 	}
@@ -144,14 +157,17 @@ func (c *checker) dns(d *Domain) {
 	case s.Provider == Builtin && c.DNSServer == nil:
 		c.fail(`%s: dns.provider = "builtin" needs a [dns_server] section`, d.Name)
 	case s.Provider == Manual && d.SkipSighting:
-		c.fail(`%s: with dns.provider = "manual", sighting is the only way to learn that a record was added; remove skip_sighting`, d.Name)
+		c.fail(`%s: with dns.provider = "manual", sighting is the only way to learn that a record was added; `+
+			`remove skip_sighting`, d.Name)
 	case s.Provider == RFC2136 && (s.Server == "" || s.TSIGName == ""):
 		c.fail(`%s: dns.provider = "rfc2136" needs dns.server and dns.tsig_name`, d.Name)
 	case s.Provider == RFC2136:
 		primary := []string{s.Server}
 		c.servers(d.Name+": dns.server", primary)
-		s.Server, s.TSIGAlgorithm = primary[0], strings.TrimSuffix(s.TSIGAlgorithm, ".")
-		c.choice(d.Name+": dns.tsig_algorithm", &s.TSIGAlgorithm, "hmac-sha256", "hmac-sha512", "hmac-sha384", "hmac-sha224", "hmac-sha1")
+		s.Server = primary[0]
+		s.TSIGAlgorithm = strings.TrimSuffix(s.TSIGAlgorithm, ".")
+		c.choice(d.Name+": dns.tsig_algorithm", &s.TSIGAlgorithm,
+			"hmac-sha256", "hmac-sha512", "hmac-sha384", "hmac-sha224", "hmac-sha1")
 	}
 	if d.KeyLifetime.value > 0 && d.DNSRetention.value/d.KeyLifetime.value > crowdedRecordSet {
 		c.warn("%s: dns_retention (%v) keeps over %d keys in DNS, which some hosts refuse; rotation then stops",

@@ -19,8 +19,11 @@ func (c *checker) local() {
 		return
 	}
 	host, valid := c.listenAddress("local.listen", c.Local.Listen)
-	if addr, _ := netip.ParseAddr(host); valid && host != "localhost" && !addr.IsLoopback() && !c.Local.AllowRemote {
-		c.fail("local.listen %q is not a loopback address, so tokens and user IDs would cross the network unencrypted; "+
+	addr, _ := netip.ParseAddr(host)
+	loopback := host == "localhost" || addr.IsLoopback()
+	if valid && !loopback && !c.Local.AllowRemote {
+		c.fail("local.listen %q is not a loopback address, "+
+			"so tokens and user IDs would cross the network unencrypted; "+
 			"use 127.0.0.1 or a unix: socket, or set local.allow_remote = true", c.Local.Listen)
 	}
 }
@@ -117,19 +120,23 @@ func (c *checker) dnsServer() {
 }
 
 func (c *checker) distinctListeners() {
-	listeners := [][2]string{{"local.listen", c.Local.Listen}}
+	type listener struct{ setting, address string }
+	listeners := []listener{{"local.listen", c.Local.Listen}}
 	if c.Public != nil {
-		listeners = append(listeners, [2]string{"public.listen", c.Public.Listen})
+		listeners = append(listeners, listener{"public.listen", c.Public.Listen})
 	}
 	if c.DNSServer != nil {
-		listeners = append(listeners, [2]string{"dns_server.listen", c.DNSServer.Listen})
+		listeners = append(listeners, listener{"dns_server.listen", c.DNSServer.Listen})
 	}
+
 	for i, one := range listeners {
 		for _, other := range listeners[:i] {
-			host, port, _ := net.SplitHostPort(one[1])
-			otherHost, otherPort, _ := net.SplitHostPort(other[1])
-			if port == otherPort && port != "0" && port != "" && (host == otherHost || host == "" || otherHost == "") {
-				c.fail("%s and %s both use port %s; change one", other[0], one[0], port)
+			host, port, _ := net.SplitHostPort(one.address)
+			otherHost, otherPort, _ := net.SplitHostPort(other.address)
+			samePort := port == otherPort && port != "0" && port != ""
+			sameHost := host == otherHost || host == "" || otherHost == "" // no host means every one
+			if samePort && sameHost {
+				c.fail("%s and %s both use port %s; change one", other.setting, one.setting, port)
 			}
 		}
 	}

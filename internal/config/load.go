@@ -39,7 +39,8 @@ func Errorf(format string, args ...any) error { return &Error{fmt.Errorf(format,
 // Find returns the file that is named or, failing that, the first that exists.
 // It returns "" if there is none.
 func Find(named string) string {
-	if named = cmp.Or(named, os.Getenv(PathVariable)); named != "" {
+	named = cmp.Or(named, os.Getenv(PathVariable))
+	if named != "" {
 		return named
 	}
 	for _, path := range []string{LocalPath, SystemPath} {
@@ -69,9 +70,11 @@ func Parse(text []byte, path string) (*Config, error) {
 		return nil, &Error{explainDecoding(path, err)}
 	}
 	var err error
-	if c.Path, err = filepath.Abs(path); err != nil {
+	c.Path, err = filepath.Abs(path)
+	if err != nil {
 		return nil, &Error{err}
 	}
+
 	check := checker{Config: c, shownPath: path}
 	check.all()
 	if len(check.problems) > 0 {
@@ -87,14 +90,17 @@ func explainDecoding(path string, err error) error {
 		for _, one := range unknown.Errors {
 			line, _ := one.Position()
 			key := strings.Join(one.Key(), ".")
-			nearest, move := nearestKey(key), ""
+			nearest := nearestKey(key)
+			move := ""
 			if strings.Contains(key, ".") && !strings.Contains(nearest, ".") {
 				move = " That one goes above the first section."
 			}
-			problems = append(problems, fmt.Errorf("%s:%d: unknown key %q; did you mean %q?%s", path, line, key, nearest, move))
+			problems = append(problems, fmt.Errorf("%s:%d: unknown key %q; did you mean %q?%s",
+				path, line, key, nearest, move))
 		}
 		return errors.Join(problems...)
 	}
+
 	message := strings.TrimPrefix(err.Error(), "toml: ")
 	syntax, ok := errors.AsType[*toml.DecodeError](err)
 	if !ok {
@@ -142,15 +148,18 @@ func forms() map[string]string {
 	var walk func(prefix string, section reflect.Type)
 	walk = func(prefix string, section reflect.Type) {
 		for field := range section.Fields() {
-			name, inner, list := field.Tag.Get("toml"), field.Type, field.Type.Kind() == reflect.Slice
+			name := field.Tag.Get("toml")
 			if name == "" || name == "-" {
 				continue
 			}
+			list := field.Type.Kind() == reflect.Slice
+			inner := field.Type
 			for inner.Kind() == reflect.Slice || inner.Kind() == reflect.Pointer {
 				inner = inner.Elem()
 			}
 			key := prefix + name
-			isSection := inner.Kind() == reflect.Struct && !reflect.PointerTo(inner).Implements(reflect.TypeFor[encoding.TextUnmarshaler]())
+			isText := reflect.PointerTo(inner).Implements(reflect.TypeFor[encoding.TextUnmarshaler]())
+			isSection := inner.Kind() == reflect.Struct && !isText
 			switch {
 			case isSection && list:
 				found[key] = "written as [[" + key + "]]"

@@ -46,7 +46,8 @@ func IsPostgresURL(address string) bool {
 
 // DatabaseURL returns the PostgreSQL URL, or "" for SQLite.
 func (c *Config) DatabaseURL() (address string, err error) {
-	if address = cmp.Or(os.Getenv(DatabaseVariable), c.Database); address == "" {
+	address = cmp.Or(os.Getenv(DatabaseVariable), c.Database)
+	if address == "" {
 		address, err = Secret("database", c.DatabaseFile, "")
 	}
 	if address != "" && !IsPostgresURL(address) {

@@ -54,7 +54,9 @@ func (c *checker) secretPaths(paths ...*string) {
 		if dir == "" || *path == "" {
 			continue
 		}
-		for _, name := range []string{filepath.Base(filepath.Dir(*path)) + "_" + filepath.Base(*path), filepath.Base(*path)} {
+		folder := filepath.Base(filepath.Dir(*path))
+		file := filepath.Base(*path)
+		for _, name := range []string{folder + "_" + file, file} {
 			if _, err := os.Stat(filepath.Join(dir, name)); err == nil {
 				*path = filepath.Join(dir, name)
 				break
