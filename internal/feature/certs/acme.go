@@ -64,17 +64,26 @@ func NewACME(options ACMEOptions) (*ACME, error) {
 		return nil, err
 	}
 	// Every part gets its own storage and logger: zero fields would inherit certmagic's globals.
-	a, logger := &ACME{}, newZapLogger(options.Log)
+	a := &ACME{}
+	logger := newZapLogger(options.Log)
 	a.cache = certmagic.NewCache(certmagic.CacheOptions{
 		GetConfigForCert:   func(certmagic.Certificate) (*certmagic.Config, error) { return a.magic, nil },
-		RenewCheckInterval: options.RenewalCheck, Logger: logger,
+		RenewCheckInterval: options.RenewalCheck,
+		Logger:             logger,
 	})
 	a.magic = certmagic.New(a.cache, certmagic.Config{
-		Storage: &storage{db: options.DB, vault: options.Vault}, Logger: logger, OCSP: certmagic.OCSPConfig{DisableStapling: true},
+		Storage: &storage{db: options.DB, vault: options.Vault},
+		Logger:  logger,
+		OCSP:    certmagic.OCSPConfig{DisableStapling: true},
 	})
+
 	template := certmagic.ACMEIssuer{
-		// Without TestCA, retries would go to Let's Encrypt's staging server.
-		CA: settings.Directory, TestCA: settings.Directory, TrustedRoots: roots, Email: settings.Email, Agreed: true, Logger: logger,
+		CA:                      settings.Directory,
+		TestCA:                  settings.Directory, // or retries would go to Let's Encrypt's staging server
+		TrustedRoots:            roots,
+		Email:                   settings.Email,
+		Agreed:                  true,
+		Logger:                  logger,
 		DisableHTTPChallenge:    settings.Challenge != config.ChallengeHTTP,
 		DisableTLSALPNChallenge: settings.Challenge != config.ChallengeTLSALPN,
 	}
@@ -109,7 +118,8 @@ func (a *ACME) Manage(ctx context.Context, names []string) error {
 			a.cache.RemoveManaged([]certmagic.SubjectIssuer{{Subject: name}})
 		}
 	}
-	return a.magic.ManageAsync(ctx, slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(before, name) }))
+	added := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(before, name) })
+	return a.magic.ManageAsync(ctx, added)
 }
 
 // Close stops renewing.
@@ -157,7 +167,9 @@ func (a *ACME) HTTPHandler() http.Handler {
 // content when any one server has the value.
 type dnsSolver func(host, record, value string) (publisher.Challenge, error)
 
-func (s dnsSolver) do(ctx context.Context, c acme.Challenge, step func(publisher.Challenge, context.Context) error) error {
+func (s dnsSolver) do(
+	ctx context.Context, c acme.Challenge, step func(publisher.Challenge, context.Context) error,
+) error {
 	challenge, err := s(c.Identifier.Value, c.DNS01TXTRecordName(), c.DNS01KeyAuthorization())
 	if err != nil {
 		return err

@@ -43,10 +43,11 @@ func (f *Files) load() error {
 	}
 	f.tried = both
 	pair, err := tls.X509KeyPair(cert, key)
-	if err = cmp.Or(certErr, keyErr, err); err == nil {
-		f.current = &pair
+	if err := cmp.Or(certErr, keyErr, err); err != nil {
+		return err
 	}
-	return err
+	f.current = &pair
+	return nil
 }
 
 func (f *Files) certificate() *tls.Certificate {
@@ -64,7 +65,8 @@ func (f *Files) certificate() *tls.Certificate {
 // TLSConfig implements [Source].
 func (f *Files) TLSConfig() *tls.Config {
 	return &tls.Config{
-		MinVersion: tls.VersionTLS12, NextProtos: protocols,
+		MinVersion:     tls.VersionTLS12,
+		NextProtos:     protocols,
 		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return f.certificate(), nil },
 	}
 }
@@ -72,5 +74,6 @@ func (f *Files) TLSConfig() *tls.Config {
 // Expiries implements [Source].
 func (f *Files) Expiries() map[string]time.Time {
 	leaf := f.certificate().Leaf
-	return map[string]time.Time{cmp.Or(append(slices.Clip(leaf.DNSNames), leaf.Subject.CommonName)...): leaf.NotAfter}
+	name := cmp.Or(append(slices.Clip(leaf.DNSNames), leaf.Subject.CommonName)...)
+	return map[string]time.Time{name: leaf.NotAfter}
 }

@@ -71,7 +71,8 @@ func (s *storage) List(ctx context.Context, prefix string, recursive bool) (keys
 				continue
 			}
 			key = path.Join(key, step)
-			if keys = append(keys, key); !recursive {
+			keys = append(keys, key)
+			if !recursive {
 				break
 			}
 		}
