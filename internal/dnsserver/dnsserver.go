@@ -31,7 +31,8 @@ type Handler struct {
 
 // ServeDNS implements [dns.Handler].
 func (h Handler) ServeDNS(w dns.ResponseWriter, query *dns.Msg) {
-	reply, size := new(dns.Msg).SetReply(query), dns.MinMsgSize
+	reply := new(dns.Msg).SetReply(query)
+	size := dns.MinMsgSize
 	edns := query.IsEdns0()
 	if edns != nil {
 		size = min(int(edns.UDPSize()), dnsquery.UDPSize)
@@ -47,29 +48,43 @@ func (h Handler) ServeDNS(w dns.ResponseWriter, query *dns.Msg) {
 	default:
 		h.answer(reply, query.Question[0])
 	}
+
 	reply.Compress = true
 	if w.LocalAddr().Network() == "udp" && reply.Len() > max(size, dns.MinMsgSize) {
 		// A part of the set could pass for all of it, so send none.
-		reply.Truncated, reply.Answer, reply.Ns = true, nil, nil
+		reply.Truncated = true
+		reply.Answer = nil
+		reply.Ns = nil
 	}
 	_ = w.WriteMsg(reply) // the client retries
 }
 
 func (h Handler) answer(reply *dns.Msg, question dns.Question) {
 	apex, zone, found := h.find(question.Name)
-	if !found || question.Qclass != dns.ClassINET || question.Qtype == dns.TypeAXFR || question.Qtype == dns.TypeIXFR {
+	transfer := question.Qtype == dns.TypeAXFR || question.Qtype == dns.TypeIXFR
+	if !found || question.Qclass != dns.ClassINET || transfer {
 		reply.Rcode = dns.RcodeRefused
 		return
 	}
+
 	reply.Authoritative = true
 	ttl := uint32(zone.TTL.Seconds())
 	header := func(rrtype uint16) dns.RR_Header {
 		return dns.RR_Header{Name: apex, Rrtype: rrtype, Class: dns.ClassINET, Ttl: ttl}
 	}
 	soa := &dns.SOA{
-		Hdr: header(dns.TypeSOA), Ns: dns.Fqdn(h.Nameservers[0]), Mbox: "hostmaster." + apex[dns.Split(apex)[1]:],
-		Serial: zone.Serial, Refresh: 3600, Retry: 600, Expire: 1209600, Minttl: ttl,
+		Hdr:     header(dns.TypeSOA),
+		Ns:      dns.Fqdn(h.Nameservers[0]),
+		Mbox:    "hostmaster." + apex[dns.Split(apex)[1]:],
+		Serial:  zone.Serial,
+		Refresh: 3600,
+		Retry:   600,
+		Expire:  1209600,
+		Minttl:  ttl,
 	}
+
+	// A zone has no name below its apex. An empty answer carries the SOA, so that
+	// resolvers know for how long to remember it.
 	switch {
 	case apex != question.Name:
 		reply.Rcode = dns.RcodeNameError
@@ -122,11 +137,19 @@ func Listen(addr string, handler dns.Handler, failed func(error)) (*Server, erro
 	if err != nil {
 		return nil, errors.Join(err, tcp.Close())
 	}
-	s := &Server{tcp.Addr().String(), &dns.Server{PacketConn: udp, UDPSize: dnsquery.UDPSize}, &dns.Server{Listener: netutil.LimitListener(tcp, maxConnections)}}
+
+	s := &Server{
+		Addr: tcp.Addr().String(),
+		udp:  &dns.Server{PacketConn: udp, UDPSize: dnsquery.UDPSize},
+		tcp:  &dns.Server{Listener: netutil.LimitListener(tcp, maxConnections)},
+	}
 	for _, server := range []*dns.Server{s.udp, s.tcp} {
 		started := make(chan struct{})
 		notify := sync.OnceFunc(func() { close(started) })
-		server.Handler, server.ReadTimeout, server.WriteTimeout, server.NotifyStartedFunc = handler, timeout, timeout, notify
+		server.Handler = handler
+		server.ReadTimeout = timeout
+		server.WriteTimeout = timeout
+		server.NotifyStartedFunc = notify
 		go func() {
 			defer notify()
 			if err := server.ActivateAndServe(); err != nil {
