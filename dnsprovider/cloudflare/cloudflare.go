@@ -61,7 +61,8 @@ func (b *backOff) RoundTrip(r *http.Request) (*http.Response, error) {
 		}
 		_ = response.Body.Close()
 		seconds, _ := strconv.Atoi(response.Header.Get("Retry-After"))
-		b.until.Store(time.Now().Add(time.Duration(min(max(seconds, 1), 3600)) * time.Second).UnixMilli())
+		wait := time.Duration(min(max(seconds, 1), 3600)) * time.Second
+		b.until.Store(time.Now().Add(wait).UnixMilli())
 	}
 	return nil, fmt.Errorf("rate-limited until %s", time.UnixMilli(b.until.Load()).UTC().Format(time.RFC3339))
 }
@@ -80,7 +81,10 @@ var (
 
 func hasCode(err error, codes []int) bool {
 	var coded interface{ ErrorCodes() []int }
-	return errors.As(err, &coded) && slices.ContainsFunc(coded.ErrorCodes(), func(code int) bool { return slices.Contains(codes, code) })
+	if !errors.As(err, &coded) {
+		return false
+	}
+	return slices.ContainsFunc(coded.ErrorCodes(), func(code int) bool { return slices.Contains(codes, code) })
 }
 
 func explain(err error) error {
@@ -107,7 +111,8 @@ func (p *Provider) zone(ctx context.Context, name string) (*sdk.ResourceContaine
 	}
 	matches := slices.DeleteFunc(zones.Result, func(z sdk.Zone) bool { return !strings.EqualFold(z.Name, name) })
 	if len(matches) != 1 {
-		return nil, fmt.Errorf("the token sees %d zones named %s; give it Zone Read, or set zone_id", len(matches), name)
+		return nil, fmt.Errorf("the token sees %d zones named %s; give it Zone Read, or set zone_id",
+			len(matches), name)
 	}
 	p.zoneIDs.Store(name, matches[0].ID)
 	return sdk.ZoneIdentifier(matches[0].ID), nil
@@ -119,7 +124,8 @@ func (p *Provider) list(ctx context.Context, zone, name string) (*sdk.ResourceCo
 	if err != nil {
 		return nil, nil, err
 	}
-	records, _, err := p.api.ListDNSRecords(ctx, container, sdk.ListDNSRecordsParams{Type: "TXT", Name: owner(name, zone)})
+	query := sdk.ListDNSRecordsParams{Type: "TXT", Name: owner(name, zone)}
+	records, _, err := p.api.ListDNSRecords(ctx, container, query)
 	return container, records, err
 }
 
@@ -132,15 +138,22 @@ func (p *Provider) GetTXT(ctx context.Context, zone, name string) (values []libd
 		if record.TTL == 1 { // "automatic"
 			record.TTL = 300
 		}
-		values = append(values, libdns.TXT{Name: name, TTL: time.Duration(record.TTL) * time.Second, Text: txt.Unquote(record.Content)})
+		values = append(values, libdns.TXT{
+			Name: name,
+			TTL:  time.Duration(record.TTL) * time.Second,
+			Text: txt.Unquote(record.Content),
+		})
 	}
 	return values, explain(err)
 }
 
+// valueChange is given a value and the stored records that hold it.
+type valueChange func(container *sdk.ResourceContainer, value libdns.RR, holders []sdk.DNSRecord) error
+
 // eachValue calls apply with the records that hold each value. Contents are
 // compared here, because the API's filter ignores letter case.
-func (p *Provider) eachValue(ctx context.Context, zone string, records []libdns.Record,
-	apply func(*sdk.ResourceContainer, libdns.RR, []sdk.DNSRecord) error,
+func (p *Provider) eachValue(
+	ctx context.Context, zone string, records []libdns.Record, apply valueChange,
 ) ([]libdns.Record, error) {
 	values, err := txt.Records(records)
 	if err != nil {
@@ -153,7 +166,10 @@ func (p *Provider) eachValue(ctx context.Context, zone string, records []libdns.
 			container, stored, err = p.list(ctx, zone, value.Name)
 		}
 		if err == nil {
-			err = apply(container, value, slices.DeleteFunc(slices.Clone(stored), func(r sdk.DNSRecord) bool { return txt.Unquote(r.Content) != value.Data }))
+			holders := slices.DeleteFunc(slices.Clone(stored), func(r sdk.DNSRecord) bool {
+				return txt.Unquote(r.Content) != value.Data
+			})
+			err = apply(container, value, holders)
 		}
 		if err != nil {
 			return records[:i], explain(err)
@@ -164,10 +180,17 @@ func (p *Provider) eachValue(ctx context.Context, zone string, records []libdns.
 
 // AppendRecords implements [libdns.RecordAppender].
 func (p *Provider) AppendRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
-	return p.eachValue(ctx, zone, records, func(container *sdk.ResourceContainer, value libdns.RR, holders []sdk.DNSRecord) error {
+	add := func(container *sdk.ResourceContainer, value libdns.RR, holders []sdk.DNSRecord) error {
 		ttl := int(p.NearestTTL(value.TTL).Seconds())
 		for _, holder := range holders {
-			change := sdk.UpdateDNSRecordParams{ID: holder.ID, Type: "TXT", Name: holder.Name, Content: holder.Content, TTL: ttl, Tags: holder.Tags}
+			change := sdk.UpdateDNSRecordParams{
+				ID:      holder.ID,
+				Type:    "TXT",
+				Name:    holder.Name,
+				Content: holder.Content,
+				TTL:     ttl,
+				Tags:    holder.Tags,
+			}
 			if _, err := p.api.UpdateDNSRecord(ctx, container, change); err != nil {
 				return err
 			}
@@ -175,22 +198,29 @@ func (p *Provider) AppendRecords(ctx context.Context, zone string, records []lib
 		if len(holders) > 0 {
 			return nil
 		}
-		_, err := p.api.CreateDNSRecord(ctx, container, sdk.CreateDNSRecordParams{Type: "TXT", Name: owner(value.Name, zone), Content: txt.Quote(value.Data), TTL: ttl})
+		_, err := p.api.CreateDNSRecord(ctx, container, sdk.CreateDNSRecordParams{
+			Type:    "TXT",
+			Name:    owner(value.Name, zone),
+			Content: txt.Quote(value.Data),
+			TTL:     ttl,
+		})
 		if hasCode(err, duplicateCodes) {
 			return nil
 		}
 		return err
-	})
+	}
+	return p.eachValue(ctx, zone, records, add)
 }
 
 // DeleteRecords implements [libdns.RecordDeleter].
 func (p *Provider) DeleteRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
-	return p.eachValue(ctx, zone, records, func(container *sdk.ResourceContainer, _ libdns.RR, holders []sdk.DNSRecord) error {
+	remove := func(container *sdk.ResourceContainer, _ libdns.RR, holders []sdk.DNSRecord) error {
 		for _, holder := range holders {
 			if err := p.api.DeleteDNSRecord(ctx, container, holder.ID); err != nil && !hasCode(err, missingCodes) {
 				return err
 			}
 		}
 		return nil
-	})
+	}
+	return p.eachValue(ctx, zone, records, remove)
 }

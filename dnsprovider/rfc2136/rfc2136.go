@@ -38,9 +38,12 @@ func (p *Provider) exchange(ctx context.Context, message *dns.Msg) (*dns.Msg, er
 			return nil, fmt.Errorf("%s %s", p.Server, hint)
 		}
 	}
+
+	// Only a signed reply counts. A refusal is explained first, as it may come unsigned.
 	switch {
 	case reply != nil && (reply.Rcode == dns.RcodeRefused || reply.Rcode == dns.RcodeNotAuth):
-		return nil, fmt.Errorf("%s answers %s; check that it is the zone's primary, and that key %s may update this name",
+		return nil, fmt.Errorf("%s answers %s; "+
+			"check that it is the zone's primary, and that key %s may update this name",
 			p.Server, dns.RcodeToString[reply.Rcode], p.KeyName)
 	case err != nil:
 		return nil, fmt.Errorf("%s: %w", p.Server, err)
@@ -81,7 +84,11 @@ func (p *Provider) read(ctx context.Context, owner string) (records []*dns.TXT, 
 func (p *Provider) GetTXT(ctx context.Context, zone, name string) (values []libdns.TXT, err error) {
 	records, err := p.read(ctx, txt.Owner(name, zone))
 	for _, record := range records {
-		values = append(values, libdns.TXT{Name: name, TTL: time.Duration(record.Hdr.Ttl) * time.Second, Text: strings.Join(record.Txt, "")})
+		values = append(values, libdns.TXT{
+			Name: name,
+			TTL:  time.Duration(record.Hdr.Ttl) * time.Second,
+			Text: strings.Join(record.Txt, ""),
+		})
 	}
 	return values, err
 }
@@ -98,11 +105,14 @@ func (p *Provider) DeleteRecords(ctx context.Context, zone string, records []lib
 
 // update removes each value as it is stored, perhaps split, and adds it again if
 // asked, all in one atomic message. A plain re-add would not change the TTL in Knot.
-func (p *Provider) update(ctx context.Context, zone string, records []libdns.Record, add bool) ([]libdns.Record, error) {
+func (p *Provider) update(
+	ctx context.Context, zone string, records []libdns.Record, add bool,
+) ([]libdns.Record, error) {
 	values, err := txt.Records(records)
 	if err != nil {
 		return nil, err
 	}
+
 	message := new(dns.Msg).SetUpdate(dns.Fqdn(zone))
 	message.Compress = true
 	stored := map[string][]*dns.TXT{}
@@ -110,7 +120,8 @@ func (p *Provider) update(ctx context.Context, zone string, records []libdns.Rec
 	for _, value := range values {
 		owner := txt.Owner(value.Name, zone)
 		if _, known := stored[owner]; !known {
-			if stored[owner], err = p.read(ctx, owner); err != nil {
+			stored[owner], err = p.read(ctx, owner)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -125,6 +136,7 @@ func (p *Provider) update(ctx context.Context, zone string, records []libdns.Rec
 	if add {
 		message.Insert(additions)
 	}
+
 	if len(message.Ns) == 0 {
 		return nil, nil
 	}
@@ -138,7 +150,8 @@ func (p *Provider) update(ctx context.Context, zone string, records []libdns.Rec
 func (p *Provider) confirm(ctx context.Context, zone string, value libdns.RR) error {
 	stored, err := p.GetTXT(ctx, zone, value.Name)
 	if err == nil && !slices.ContainsFunc(stored, func(t libdns.TXT) bool { return t.Text == value.Data }) {
-		return errors.New(p.Server + " took the update but dropped it; is there a CNAME at " + txt.Owner(value.Name, zone) + "?")
+		owner := txt.Owner(value.Name, zone)
+		return errors.New(p.Server + " took the update but dropped it; is there a CNAME at " + owner + "?")
 	}
 	return err
 }

@@ -47,12 +47,15 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 	}
 	if options.CredentialsFile != "" {
 		profile, err := config.LoadSharedConfigProfile(ctx, "default", func(o *config.LoadSharedConfigOptions) {
-			o.CredentialsFiles, o.ConfigFiles = []string{options.CredentialsFile}, []string{}
+			o.CredentialsFiles = []string{options.CredentialsFile}
+			o.ConfigFiles = []string{}
 		})
 		if err != nil || !profile.Credentials.HasKeys() { // not wrapped: a parse error may quote the secret
-			return nil, fmt.Errorf("route53: %s must be readable, and hold aws_access_key_id and aws_secret_access_key under [default]", options.CredentialsFile)
+			return nil, fmt.Errorf("route53: %s must be readable, "+
+				"and hold aws_access_key_id and aws_secret_access_key under [default]", options.CredentialsFile)
 		}
-		settings = append(settings, config.WithCredentialsProvider(credentials.StaticCredentialsProvider{Value: profile.Credentials}))
+		static := credentials.StaticCredentialsProvider{Value: profile.Credentials}
+		settings = append(settings, config.WithCredentialsProvider(static))
 	}
 	loaded, err := config.LoadDefaultConfig(ctx, settings...)
 	if err != nil {
@@ -61,14 +64,15 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 	if options.Endpoint != "" {
 		loaded.BaseEndpoint = &options.Endpoint
 	}
-	return &Provider{sdk.NewFromConfig(loaded), options.ZoneID}, nil
+	return &Provider{api: sdk.NewFromConfig(loaded), zoneID: options.ZoneID}, nil
 }
 
 func explain(err error) error {
 	if err == nil {
 		return nil
 	}
-	if refusal, ok := errors.AsType[smithy.APIError](err); ok { // without the request ID, so that equal faults read alike
+	if refusal, ok := errors.AsType[smithy.APIError](err); ok {
+		// Without the request ID, so that equal faults read alike.
 		return fmt.Errorf("route53: %s: %s", refusal.ErrorCode(), refusal.ErrorMessage())
 	}
 	return fmt.Errorf("route53: %w", err)
@@ -81,13 +85,15 @@ func (p *Provider) zone(ctx context.Context, name string) (string, error) {
 	}
 	name = dns.CanonicalName(name)
 	var public []string
-	for request := (&sdk.ListHostedZonesByNameInput{DNSName: &name}); ; {
+	request := &sdk.ListHostedZonesByNameInput{DNSName: &name}
+	for {
 		page, err := p.api.ListHostedZonesByName(ctx, request)
 		if err != nil {
 			return "", err
 		}
 		for _, zone := range page.HostedZones {
-			if strings.EqualFold(aws.ToString(zone.Name), name) && (zone.Config == nil || !zone.Config.PrivateZone) {
+			private := zone.Config != nil && zone.Config.PrivateZone
+			if strings.EqualFold(aws.ToString(zone.Name), name) && !private {
 				public = append(public, aws.ToString(zone.Id))
 			}
 		}
@@ -107,7 +113,10 @@ func (p *Provider) zone(ctx context.Context, name string) (string, error) {
 func (p *Provider) read(ctx context.Context, zoneID, owner string) (types.ResourceRecordSet, error) {
 	none := types.ResourceRecordSet{Name: &owner, Type: types.RRTypeTxt}
 	page, err := p.api.ListResourceRecordSets(ctx, &sdk.ListResourceRecordSetsInput{
-		HostedZoneId: &zoneID, StartRecordName: &owner, StartRecordType: types.RRTypeTxt, MaxItems: aws.Int32(1),
+		HostedZoneId:    &zoneID,
+		StartRecordName: &owner,
+		StartRecordType: types.RRTypeTxt,
+		MaxItems:        aws.Int32(1),
 	})
 	if err != nil || len(page.ResourceRecordSets) == 0 {
 		return none, err
@@ -130,7 +139,11 @@ func (p *Provider) GetTXT(ctx context.Context, zone, name string) (values []libd
 	}
 	set, err := p.read(ctx, zoneID, txt.Owner(name, zone))
 	for _, record := range set.ResourceRecords {
-		values = append(values, libdns.TXT{Name: name, TTL: time.Duration(aws.ToInt64(set.TTL)) * time.Second, Text: text(record)})
+		values = append(values, libdns.TXT{
+			Name: name,
+			TTL:  time.Duration(aws.ToInt64(set.TTL)) * time.Second,
+			Text: text(record),
+		})
 	}
 	return values, explain(err)
 }
@@ -141,8 +154,10 @@ func text(record types.ResourceRecord) string { return txt.Unquote(aws.ToString(
 func (p *Provider) AppendRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
 	return p.change(ctx, zone, records, func(set *types.ResourceRecordSet, value libdns.RR) {
 		set.TTL = aws.Int64(int64(value.TTL.Seconds()))
-		if !slices.ContainsFunc(set.ResourceRecords, func(r types.ResourceRecord) bool { return text(r) == value.Data }) {
-			set.ResourceRecords = append(set.ResourceRecords, types.ResourceRecord{Value: aws.String(txt.Quote(value.Data))})
+		holds := func(r types.ResourceRecord) bool { return text(r) == value.Data }
+		if !slices.ContainsFunc(set.ResourceRecords, holds) {
+			record := types.ResourceRecord{Value: aws.String(txt.Quote(value.Data))}
+			set.ResourceRecords = append(set.ResourceRecords, record)
 		}
 	})
 }
@@ -150,11 +165,18 @@ func (p *Provider) AppendRecords(ctx context.Context, zone string, records []lib
 // DeleteRecords implements [libdns.RecordDeleter].
 func (p *Provider) DeleteRecords(ctx context.Context, zone string, records []libdns.Record) ([]libdns.Record, error) {
 	return p.change(ctx, zone, records, func(set *types.ResourceRecordSet, value libdns.RR) {
-		set.ResourceRecords = slices.DeleteFunc(set.ResourceRecords, func(r types.ResourceRecord) bool { return text(r) == value.Data })
+		set.ResourceRecords = slices.DeleteFunc(set.ResourceRecords, func(r types.ResourceRecord) bool {
+			return text(r) == value.Data
+		})
 	})
 }
 
-func (p *Provider) change(ctx context.Context, zone string, records []libdns.Record, edit func(*types.ResourceRecordSet, libdns.RR)) ([]libdns.Record, error) {
+// setEdit adds a value to a record set, or removes it.
+type setEdit func(set *types.ResourceRecordSet, value libdns.RR)
+
+func (p *Provider) change(
+	ctx context.Context, zone string, records []libdns.Record, edit setEdit,
+) ([]libdns.Record, error) {
 	values, err := txt.Records(records)
 	if err != nil {
 		return nil, err
@@ -163,9 +185,11 @@ func (p *Provider) change(ctx context.Context, zone string, records []libdns.Rec
 	if err != nil {
 		return nil, explain(err)
 	}
+
 	byOwner := map[string][]libdns.RR{}
 	for _, value := range values {
-		byOwner[txt.Owner(value.Name, zone)] = append(byOwner[txt.Owner(value.Name, zone)], value)
+		owner := txt.Owner(value.Name, zone)
+		byOwner[owner] = append(byOwner[owner], value)
 	}
 	for owner, values := range byOwner {
 		for range 3 { // a swap fails if the set changed after it was read
@@ -183,7 +207,7 @@ func (p *Provider) change(ctx context.Context, zone string, records []libdns.Rec
 
 // swap deletes the set as it was read and creates the new one, in one batch. An
 // UPSERT would erase a value that someone added in between.
-func (p *Provider) swap(ctx context.Context, zoneID, owner string, values []libdns.RR, edit func(*types.ResourceRecordSet, libdns.RR)) error {
+func (p *Provider) swap(ctx context.Context, zoneID, owner string, values []libdns.RR, edit setEdit) error {
 	before, err := p.read(ctx, zoneID, owner)
 	if err != nil {
 		return err
@@ -196,13 +220,17 @@ func (p *Provider) swap(ctx context.Context, zoneID, owner string, values []libd
 	if len(after.ResourceRecords) == len(before.ResourceRecords) && aws.ToInt64(after.TTL) == aws.ToInt64(before.TTL) {
 		return nil
 	}
+
 	var batch types.ChangeBatch
 	if len(before.ResourceRecords) > 0 {
-		batch.Changes = append(batch.Changes, types.Change{Action: types.ChangeActionDelete, ResourceRecordSet: &before})
+		remove := types.Change{Action: types.ChangeActionDelete, ResourceRecordSet: &before}
+		batch.Changes = append(batch.Changes, remove)
 	}
 	if len(after.ResourceRecords) > 0 {
-		batch.Changes = append(batch.Changes, types.Change{Action: types.ChangeActionCreate, ResourceRecordSet: &after})
+		create := types.Change{Action: types.ChangeActionCreate, ResourceRecordSet: &after}
+		batch.Changes = append(batch.Changes, create)
 	}
-	_, err = p.api.ChangeResourceRecordSets(ctx, &sdk.ChangeResourceRecordSetsInput{HostedZoneId: &zoneID, ChangeBatch: &batch})
+	request := &sdk.ChangeResourceRecordSetsInput{HostedZoneId: &zoneID, ChangeBatch: &batch}
+	_, err = p.api.ChangeResourceRecordSets(ctx, request)
 	return err
 }
