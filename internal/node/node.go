@@ -3,20 +3,16 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"io/fs"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"sync"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
-	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/internal/token"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 	"github.com/mir-keyd/mir-keyd/keystore"
@@ -67,14 +63,21 @@ func OpenStorage(ctx context.Context, c *config.Config, log *slog.Logger) (*Stor
 	if err != nil {
 		return nil, err
 	}
-	var secrets *vault.Vault
-	if err = db.CheckInUse(ctx); err == nil {
-		secrets, err = vault.Open(ctx, db, MasterKey(c))
+	if err := db.CheckInUse(ctx); err != nil {
+		return nil, errors.Join(err, db.Close())
 	}
+	secrets, err := vault.Open(ctx, db, MasterKey(c))
 	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	return &Storage{log, db, secrets, keystore.NewStore(db, secrets, log), token.NewStore(db, time.Now), registry.NewLedger(db, time.Now)}, nil
+	return &Storage{
+		Log:    log,
+		DB:     db,
+		Vault:  secrets,
+		Keys:   keystore.NewStore(db, secrets, log),
+		Tokens: token.NewStore(db, time.Now),
+		Ledger: registry.NewLedger(db, time.Now),
+	}, nil
 }
 
 // Open opens an installation, creating whatever it lacks.
@@ -109,64 +112,25 @@ func (s *Storage) Configure(ctx context.Context, c *config.Config) (*Node, error
 	}
 	var forwarders []*signer.Forwarder
 	for _, settings := range c.Forwards {
-		forwarders = append(forwarders, &signer.Forwarder{Settings: settings, DB: s.DB, Ledger: s.Ledger, Now: time.Now})
+		forwarder := &signer.Forwarder{Settings: settings, DB: s.DB, Ledger: s.Ledger, Now: time.Now}
+		forwarders = append(forwarders, forwarder)
 	}
 	return &Node{
-		Storage: s, Config: c, Discovery: discovery, Forwarders: forwarders,
-		Publisher: publisher.New(c.Domains, discovery, s.Keys, s.Ledger, keystore.Now),
+		Storage:    s,
+		Config:     c,
+		Discovery:  discovery,
+		Forwarders: forwarders,
+		Publisher:  publisher.New(c.Domains, discovery, s.Keys, s.Ledger, keystore.Now),
 		Signer: &signer.Signer{
-			Config: c, Types: types, Keys: s.Keys, Tokens: s.Tokens, Ledger: s.Ledger, IdempotencySecret: idempotencySecret, Now: time.Now,
+			Config:            c,
+			Types:             types,
+			Keys:              s.Keys,
+			Tokens:            s.Tokens,
+			Ledger:            s.Ledger,
+			IdempotencySecret: idempotencySecret,
+			Now:               time.Now,
 		},
 	}, nil
-}
-
-// Check reads everything that the settings point to, without opening the
-// database or the network.
-func Check(ctx context.Context, c *config.Config) error {
-	_, databaseErr := c.DatabaseURL()
-	_, typesErr := claimtype.Load(c.Types)
-	discovery, discoveryErr := c.Discovery.Source()
-	problems := []error{databaseErr, typesErr, discoveryErr, publisher.New(c.Domains, discovery, nil, nil, nil).CheckCredentials(ctx)}
-	secret := func(key, file, variable string) {
-		_, err := config.Secret(key, file, variable)
-		problems = append(problems, err)
-	}
-	for _, d := range c.Domains {
-		secret("subject_secret", d.SubjectSecretFile, d.SubjectSecretEnv)
-	}
-	for _, f := range c.Forwards {
-		secret("forward.token", f.TokenFile, f.TokenEnv)
-	}
-	for _, m := range c.Mirrors {
-		secret("mirror.token", m.TokenFile, m.TokenEnv)
-	}
-	if c.Public != nil {
-		_, err := config.Roots("public.acme.ca_file", c.Public.ACME.CAFile)
-		if c.Public.TLS == config.TLSFiles {
-			_, err = certs.LoadFiles(c.Public.CertFile, c.Public.KeyFile, slog.New(slog.DiscardHandler))
-		}
-		problems = append(problems, err)
-	}
-	return errors.Join(problems...)
-}
-
-// CheckExists fails unless the configuration's database holds an installation.
-func CheckExists(ctx context.Context, c *config.Config) error {
-	const advice = `; check data_dir and database, or make one with "mir-keyd serve", "sync" or "restore"`
-	if address, err := c.DatabaseURL(); address == "" && err == nil {
-		if _, err := os.Stat(filepath.Join(c.DataDir, database.FileName)); errors.Is(err, fs.ErrNotExist) {
-			return errors.New("there is no installation in " + c.DataDir + advice)
-		}
-	}
-	db, err := OpenDatabase(ctx, c)
-	if err != nil {
-		return err
-	}
-	defer db.Close()
-	if err := database.CheckEmpty(ctx, db); !errors.Is(err, database.ErrNotEmpty) {
-		return cmp.Or(err, errors.New("there is no installation in the database"+advice))
-	}
-	return nil
 }
 
 // Flush sends every forwarding backlog that no daemon is sending.

@@ -27,7 +27,8 @@ const tokenNotice = 7 * 24 * time.Hour
 // Status adds the rest of the installation to the domains' statuses.
 func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status, err error) {
 	s.Domains = domains
-	if s.Claims, err = n.Ledger.Size(ctx); err != nil {
+	s.Claims, err = n.Ledger.Size(ctx)
+	if err != nil {
 		return s, err
 	}
 	for _, forwarder := range n.Forwarders {
@@ -37,9 +38,11 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 		}
 		s.Forwards = append(s.Forwards, forward)
 	}
-	if s.Mirrors, err = mirror.Statuses(ctx, n.DB, n.Config.Mirrors); err != nil {
+	s.Mirrors, err = mirror.Statuses(ctx, n.DB, n.Config.Mirrors)
+	if err != nil {
 		return s, err
 	}
+
 	tokens, err := n.Tokens.List(ctx)
 	if err != nil {
 		return s, err
@@ -47,11 +50,15 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 	for _, t := range tokens {
 		// A token made to last for less than that is meant to expire.
 		if t.Expires != nil && t.Expires.Sub(t.Created) > tokenNotice && time.Until(*t.Expires).Abs() < tokenNotice {
-			s.Warnings = append(s.Warnings, fmt.Sprintf("token %s ends on %s; replace it, and then revoke it", t.Name, t.Expires.Format(time.DateOnly)))
+			s.Warnings = append(s.Warnings, fmt.Sprintf("token %s ends on %s; replace it, and then revoke it",
+				t.Name, t.Expires.Format(time.DateOnly)))
 		}
 	}
-	s.OK = len(s.Warnings) == 0 && !slices.ContainsFunc(domains, publisher.Status.NeedsAttention) &&
-		!slices.ContainsFunc(s.Forwards, signer.ForwardStatus.NeedsAttention) && !slices.ContainsFunc(s.Mirrors, mirror.Status.NeedsAttention)
+
+	s.OK = len(s.Warnings) == 0 &&
+		!slices.ContainsFunc(domains, publisher.Status.NeedsAttention) &&
+		!slices.ContainsFunc(s.Forwards, signer.ForwardStatus.NeedsAttention) &&
+		!slices.ContainsFunc(s.Mirrors, mirror.Status.NeedsAttention)
 	return s, nil
 }
 

@@ -1,0 +1,68 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"github.com/mir-keyd/mir-keyd/internal/claimtype"
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
+	"github.com/mir-keyd/mir-keyd/publisher"
+)
+
+// Check reads everything that the settings point to, without opening the
+// database or the network.
+func Check(ctx context.Context, c *config.Config) error {
+	_, databaseErr := c.DatabaseURL()
+	_, typesErr := claimtype.Load(c.Types)
+	discovery, discoveryErr := c.Discovery.Source()
+	credentialsErr := publisher.New(c.Domains, discovery, nil, nil, nil).CheckCredentials(ctx)
+	problems := []error{databaseErr, typesErr, discoveryErr, credentialsErr}
+
+	secret := func(key, file, variable string) {
+		_, err := config.Secret(key, file, variable)
+		problems = append(problems, err)
+	}
+	for _, d := range c.Domains {
+		secret("subject_secret", d.SubjectSecretFile, d.SubjectSecretEnv)
+	}
+	for _, f := range c.Forwards {
+		secret("forward.token", f.TokenFile, f.TokenEnv)
+	}
+	for _, m := range c.Mirrors {
+		secret("mirror.token", m.TokenFile, m.TokenEnv)
+	}
+	if c.Public != nil {
+		_, err := config.Roots("public.acme.ca_file", c.Public.ACME.CAFile)
+		if c.Public.TLS == config.TLSFiles {
+			_, err = certs.LoadFiles(c.Public.CertFile, c.Public.KeyFile, slog.New(slog.DiscardHandler))
+		}
+		problems = append(problems, err)
+	}
+	return errors.Join(problems...)
+}
+
+// CheckExists fails unless the configuration's database holds an installation.
+func CheckExists(ctx context.Context, c *config.Config) error {
+	const advice = `; check data_dir and database, or make one with "mir-keyd serve", "sync" or "restore"`
+	if address, err := c.DatabaseURL(); address == "" && err == nil {
+		if _, err := os.Stat(filepath.Join(c.DataDir, database.FileName)); errors.Is(err, fs.ErrNotExist) {
+			return errors.New("there is no installation in " + c.DataDir + advice)
+		}
+	}
+	db, err := OpenDatabase(ctx, c)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	if err := database.CheckEmpty(ctx, db); !errors.Is(err, database.ErrNotEmpty) {
+		return cmp.Or(err, errors.New("there is no installation in the database"+advice))
+	}
+	return nil
+}
