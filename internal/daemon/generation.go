@@ -42,7 +42,11 @@ func (d *Daemon) newGeneration(ctx context.Context, n *node.Node) (*generation, 
 		return nil, err
 	}
 	g.registry = registry.NewService(n.Ledger, registry.Options{
-		Log: log, Types: n.Signer.Types, Source: n.Discovery, Own: g.ownKeys, Accept: n.Config.Registry.Accept,
+		Log:    log,
+		Types:  n.Signer.Types,
+		Source: n.Discovery,
+		Own:    g.ownKeys,
+		Accept: n.Config.Registry.Accept,
 	})
 	g.local, g.public = d.routers(g)
 	return g, nil
@@ -62,7 +66,8 @@ func (g *generation) start(ctx context.Context) {
 		g.jobs.Go(func() { forwarder.Run(ctx, g.Log) })
 	}
 	for _, settings := range g.Config.Mirrors {
-		g.jobs.Go(func() { (&mirror.Mirror{Settings: settings, DB: g.DB, Registry: g.registry, Log: g.Log}).Run(ctx) })
+		follower := &mirror.Mirror{Settings: settings, DB: g.DB, Registry: g.registry, Log: g.Log}
+		g.jobs.Go(func() { follower.Run(ctx) })
 	}
 }
 
@@ -81,6 +86,7 @@ func (g *generation) noteOwnKeys(ctx context.Context) error {
 	return nil
 }
 
+// ownKeys holds for as long as ring is the domain's current one.
 type ownKeys struct {
 	registry.OwnKeys
 	ring *keystore.Ring
@@ -95,12 +101,22 @@ func (g *generation) ownKeys(domain string) *registry.OwnKeys {
 	if cached, _ := g.own.Load(domain); cached != nil && cached.(*ownKeys).ring == ring {
 		return &cached.(*ownKeys).OwnKeys
 	}
-	own := &ownKeys{registry.OwnKeys{Published: map[string]claim.Key{}, Withdrawn: map[string]claim.Key{}, Channel: verifier.HTTPS}, ring}
+
+	own := &ownKeys{
+		OwnKeys: registry.OwnKeys{
+			Published: map[string]claim.Key{},
+			Withdrawn: map[string]claim.Key{},
+			Channel:   verifier.HTTPS,
+		},
+		ring: ring,
+	}
 	if g.Config.Domain(domain).WellKnown == config.Off {
 		own.Channel = verifier.DNS
 	}
 	for _, key := range ring.Keys {
-		if key.Purged || key.State == keystore.Revoked && own.Channel == verifier.DNS {
+		// DNS has no dates, so there a revoked key can only be taken away.
+		revokedInDNS := key.State == keystore.Revoked && own.Channel == verifier.DNS
+		if key.Purged || revokedInDNS {
 			own.Withdrawn[key.Fingerprint] = key.Key
 		} else {
 			own.Published[key.Fingerprint] = key.Key
@@ -116,7 +132,8 @@ func (g *generation) every(ctx context.Context, interval time.Duration, what str
 
 // repeat runs a job until ctx ends, and logs a run of failures once.
 func (g *generation) repeat(ctx context.Context, interval time.Duration, what string, job func(context.Context) error) {
-	for failing, alive := false, true; alive; alive = pause.For(ctx, interval) {
+	failing := false
+	for {
 		bounded, cancel := context.WithTimeout(ctx, time.Minute)
 		err := job(bounded)
 		cancel()
@@ -124,6 +141,9 @@ func (g *generation) repeat(ctx context.Context, interval time.Duration, what st
 			g.Log.Error(what+" failed", "error", err)
 		}
 		failing = err != nil
+		if !pause.For(ctx, interval) {
+			return
+		}
 	}
 }
 

@@ -26,9 +26,13 @@ func alive(w http.ResponseWriter, _ *http.Request) error {
 // ready answers whether every domain, or the one asked about, can sign.
 func (g *generation) ready(w http.ResponseWriter, r *http.Request) error {
 	only, err := httpapi.Parse("domain", r.URL.Query().Get("domain"), typed.Domain)
-	if err != nil || only != "" && g.Config.Domain(only) == nil {
-		return cmp.Or[error](err, httpapi.Invalid("domain", "domain %s is not configured here", only))
+	if err != nil {
+		return err
 	}
+	if only != "" && g.Config.Domain(only) == nil {
+		return httpapi.Invalid("domain", "domain %s is not configured here", only)
+	}
+
 	ctx, cancel := context.WithTimeout(r.Context(), probeTimeout)
 	defer cancel()
 	if err := cmp.Or(g.Ledger.Check(ctx), g.live.Refresh(ctx)); err != nil {
@@ -66,7 +70,8 @@ func (h *health) serve(w http.ResponseWriter, r *http.Request) error {
 		cancel()
 		h.at = time.Now()
 	}
-	status, body := h.status, slices.Clip(h.body)
+	status := h.status
+	body := slices.Clip(h.body)
 	h.mu.Unlock()
 	httpapi.Send(w, status, body)
 	return nil
@@ -77,25 +82,35 @@ func (h *health) examine(ctx context.Context) {
 	report := struct {
 		Status     string            `json:"status"`
 		Components map[string]string `json:"components"`
-	}{"ok", map[string]string{"database": "ok"}}
+	}{Status: "ok", Components: map[string]string{"database": "ok"}}
 	component := func(name string, exists, failing bool) {
-		if exists {
+		switch {
+		case !exists:
+		case failing:
+			report.Components[name] = "degraded"
+			report.Status = "degraded"
+		default:
 			report.Components[name] = "ok"
 		}
-		if exists && failing {
-			report.Components[name], report.Status = "degraded", "degraded"
-		}
 	}
+
 	domains, err := g.LastStatuses(ctx)
 	status, statusErr := g.Status(ctx, domains)
-	certificates := h.daemon.certificateExpiries()
-	component("signing", len(domains) > 0, slices.ContainsFunc(domains, func(s publisher.Status) bool { return !s.CanSign }))
+	expiries := slices.Collect(maps.Values(h.daemon.certificateExpiries()))
+	cannotSign := func(s publisher.Status) bool { return !s.CanSign }
+	component("signing", len(domains) > 0, slices.ContainsFunc(domains, cannotSign))
 	component("publication", len(domains) > 0, slices.ContainsFunc(domains, publisher.Status.NeedsAttention))
-	component("forwarding", len(status.Forwards) > 0, slices.ContainsFunc(status.Forwards, signer.ForwardStatus.NeedsAttention))
+	component("forwarding", len(status.Forwards) > 0,
+		slices.ContainsFunc(status.Forwards, signer.ForwardStatus.NeedsAttention))
 	component("mirroring", len(status.Mirrors) > 0, slices.ContainsFunc(status.Mirrors, mirror.Status.NeedsAttention))
-	component("certificates", len(certificates) > 0, slices.ContainsFunc(slices.Collect(maps.Values(certificates)), time.Now().After))
-	if h.status = http.StatusOK; cmp.Or(err, statusErr, g.Ledger.Check(ctx)) != nil {
-		h.status, report.Status, report.Components["database"] = http.StatusServiceUnavailable, "down", "down"
+	component("certificates", len(expiries) > 0, slices.ContainsFunc(expiries, time.Now().After))
+
+	// Only the database takes the daemon down. With any other fault it still answers 200.
+	h.status = http.StatusOK
+	if cmp.Or(err, statusErr, g.Ledger.Check(ctx)) != nil {
+		h.status = http.StatusServiceUnavailable
+		report.Status = "down"
+		report.Components["database"] = "down"
 	}
 	h.body = httpapi.Marshal(report)
 }

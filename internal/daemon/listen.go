@@ -37,18 +37,24 @@ func (d *Daemon) listen(c *config.Config, options Options) (err error) {
 			return err
 		}
 	}
+
 	local := func(w http.ResponseWriter, r *http.Request) { d.current.Load().local.ServeHTTP(w, r) }
-	if d.LocalAddr, err = d.serveHTTP("local.listen", c.Local.Listen, http.HandlerFunc(local), nil); err != nil {
+	d.LocalAddr, err = d.serveHTTP("local.listen", c.Local.Listen, http.HandlerFunc(local), nil)
+	if err != nil {
 		return err
 	}
+
 	if c.DNSServer != nil {
 		zone := func(name string) (dnsserver.Zone, bool) { return d.current.Load().live.Zone(name) }
-		server, err := dnsserver.Listen(c.DNSServer.Listen, dnsserver.Handler{Nameservers: c.DNSServer.Nameservers, Zone: zone}, d.fail)
+		handler := dnsserver.Handler{Nameservers: c.DNSServer.Nameservers, Zone: zone}
+		server, err := dnsserver.Listen(c.DNSServer.Listen, handler, d.fail)
 		if err != nil {
 			return explainListen("dns_server.listen", err)
 		}
-		d.DNSAddr, d.listeners = server.Addr, append(d.listeners, server.Shutdown)
+		d.DNSAddr = server.Addr
+		d.listeners = append(d.listeners, server.Shutdown)
 	}
+
 	if c.Public == nil {
 		return nil
 	}
@@ -67,9 +73,15 @@ func (d *Daemon) findCertificates(public *config.Public, options Options) (err e
 		d.certificates, err = certs.LoadFiles(public.CertFile, public.KeyFile, d.log)
 	case config.TLSAuto:
 		d.acme, err = certs.NewACME(certs.ACMEOptions{
-			Public: public, DB: d.storage.DB, Vault: d.storage.Vault, Log: d.log, Challenge: d.challenge, RenewalCheck: options.RenewalCheck,
+			Public:       public,
+			DB:           d.storage.DB,
+			Vault:        d.storage.Vault,
+			Log:          d.log,
+			Challenge:    d.challenge,
+			RenewalCheck: options.RenewalCheck,
 		})
-		if d.certificates = d.acme; err == nil && public.ACME.Challenge == config.ChallengeHTTP {
+		d.certificates = d.acme
+		if err == nil && public.ACME.Challenge == config.ChallengeHTTP {
 			_, err = d.serveHTTP("public.acme.http_listen", public.ACME.HTTPListen, d.acme.HTTPHandler(), nil)
 		}
 	}
@@ -91,9 +103,15 @@ func (d *Daemon) serveHTTP(setting, address string, handler http.Handler, secure
 		return "", explainListen(setting, err)
 	}
 	server := &http.Server{
-		Handler: handler, TLSConfig: secure, MaxHeaderBytes: maxHeaderBytes,
-		ReadHeaderTimeout: headerTimeout, ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
-		ErrorLog: slog.NewLogLogger(d.log.Handler(), slog.LevelDebug), // mostly strangers' failed handshakes
+		Handler:           handler,
+		TLSConfig:         secure,
+		MaxHeaderBytes:    maxHeaderBytes,
+		ReadHeaderTimeout: headerTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      writeTimeout,
+		IdleTimeout:       idleTimeout,
+		// These are mostly strangers' failed handshakes.
+		ErrorLog: slog.NewLogLogger(d.log.Handler(), slog.LevelDebug),
 	}
 	d.listeners = append(d.listeners, func(ctx context.Context) error {
 		defer server.Close()

@@ -28,6 +28,7 @@ func (d *Daemon) Reload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+
 	for _, setting := range ignored {
 		d.log.Warn("this change takes effect only after a restart", "setting", setting)
 	}
@@ -46,10 +47,13 @@ func keepFixedSettings(c, old *config.Config) (changed []string) {
 	keep(&changed, "log_format", &c.LogFormat, old.LogFormat)
 	keep(&changed, "local", &c.Local, old.Local)
 	keep(&changed, "dns_server", &c.DNSServer, old.DNSServer)
+
+	// Of [public], only these two can change.
 	public := old.Public
 	if public != nil && c.Public != nil {
 		public = new(*old.Public)
-		public.Hostname, public.TrustedProxies = c.Public.Hostname, c.Public.TrustedProxies
+		public.Hostname = c.Public.Hostname
+		public.TrustedProxies = c.Public.TrustedProxies
 	}
 	keep(&changed, "public", &c.Public, public)
 	return changed
@@ -57,6 +61,7 @@ func keepFixedSettings(c, old *config.Config) (changed []string) {
 
 func keep[T any](changed *[]string, name string, setting *T, old T) {
 	if !reflect.DeepEqual(*setting, old) {
-		*changed, *setting = append(*changed, name), old
+		*changed = append(*changed, name)
+		*setting = old
 	}
 }

@@ -20,7 +20,9 @@ var openAPI []byte
 
 // routes lists what each listener serves.
 func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
-	api, page := g.registry.Routes(), web.New(g.registry, g.Config.Hostname())
+	api := g.registry.Routes()
+	page := web.New(g.registry, g.Config.Hostname())
+
 	// These cost nothing, and probes must not use up an address's allowance.
 	unlimited := []httpapi.Route{
 		{Pattern: "GET /health", Handler: httpapi.CORS(d.newHealth(g).serve)},
@@ -32,13 +34,21 @@ func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
 		{Pattern: "GET /readyz", Handler: g.ready},
 		{Pattern: "GET /metrics", Handler: d.metrics.Serve},
 	})
-	public = slices.Concat(unlimited, []httpapi.Route{{Pattern: "GET " + claim.DocumentPath, Handler: g.live.ServeDocument}})
+
+	public = slices.Concat(unlimited, []httpapi.Route{
+		{Pattern: "GET " + claim.DocumentPath, Handler: g.live.ServeDocument},
+	})
 	if g.Config.Public != nil && g.Config.Registry.Serve == config.ServePublic {
 		limiter := ratelimit.New(ratelimit.Options{
-			PerAddress: g.Config.Registry.RateLimit, PerPartner: g.Config.Registry.PartnerRateLimit,
-			TrustedProxies: config.Prefixes(g.Config.Public.TrustedProxies), Partner: g.partner, Now: time.Now,
+			PerAddress:     g.Config.Registry.RateLimit,
+			PerPartner:     g.Config.Registry.PartnerRateLimit,
+			TrustedProxies: config.Prefixes(g.Config.Public.TrustedProxies),
+			Partner:        g.partner,
+			Now:            time.Now,
 		})
-		public = slices.Concat(public, httpapi.Wrap(httpapi.Wrap(api, limiter.Limit), httpapi.CORS), httpapi.Wrap(page.Routes(), limiter.Limit))
+		limitedAPI := httpapi.Wrap(httpapi.Wrap(api, limiter.Limit), httpapi.CORS)
+		limitedPage := httpapi.Wrap(page.Routes(), limiter.Limit)
+		public = slices.Concat(public, limitedAPI, limitedPage)
 	}
 	return local, public
 }
@@ -51,9 +61,11 @@ func (d *Daemon) routers(g *generation) (local, public http.Handler) {
 	routed := httpapi.AllowPreflight(router("public", publicRoutes))
 	return router("local", localRoutes), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Every verifier asks for mir.json, so it goes around routing and metrics. A failure writes nothing.
-		if r.URL.Path != claim.DocumentPath || r.Method != http.MethodGet || g.live.ServeDocument(w, r) != nil {
-			routed.ServeHTTP(w, r)
+		wantsDocument := r.URL.Path == claim.DocumentPath && r.Method == http.MethodGet
+		if wantsDocument && g.live.ServeDocument(w, r) == nil {
+			return
 		}
+		routed.ServeHTTP(w, r)
 	})
 }
 
@@ -74,7 +86,8 @@ func (g *generation) status(w http.ResponseWriter, r *http.Request, caller *toke
 	if err != nil {
 		return err
 	}
-	status, err := g.Status(r.Context(), slices.DeleteFunc(domains, func(s publisher.Status) bool { return !caller.AllowsDomain(s.Domain) }))
+	allowed := slices.DeleteFunc(domains, func(s publisher.Status) bool { return !caller.AllowsDomain(s.Domain) })
+	status, err := g.Status(r.Context(), allowed)
 	if err == nil {
 		httpapi.Send(w, http.StatusOK, httpapi.Marshal(status))
 	}

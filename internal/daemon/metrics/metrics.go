@@ -34,13 +34,17 @@ type State struct {
 // New returns metrics whose names all start with mir_.
 func New(state State) *Metrics {
 	requests := prometheus.NewHistogramVec(prometheus.HistogramOpts{
-		Name: "http_request_duration_seconds", Help: "Time to answer a request.",
+		Name:    "http_request_duration_seconds",
+		Help:    "Time to answer a request.",
 		Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, 1, 5},
 	}, []string{"listener", "route", "code"})
 	all := prometheus.NewRegistry()
 	prometheus.WrapRegistererWithPrefix("mir_", all).MustRegister(
 		requests, state, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	return &Metrics{promhttp.HandlerFor(all, promhttp.HandlerOpts{MaxRequestsInFlight: 4}), requests}
+	return &Metrics{
+		handler:  promhttp.HandlerFor(all, promhttp.HandlerOpts{MaxRequestsInFlight: 4}),
+		requests: requests,
+	}
 }
 
 // Serve answers a scrape.
@@ -89,38 +93,45 @@ func (s State) Collect(out chan<- prometheus.Metric) {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
 	for name, end := range s.Certificates() {
-		gauges{out, prometheus.Labels{"name": name}}.set("certificate_expiry_timestamp_seconds", "When the certificate ends; 0 while there is none.", float64(max(end.Unix(), 0)))
+		g := gauges{out: out, labels: prometheus.Labels{"name": name}}
+		g.set("certificate_expiry_timestamp_seconds", "When the certificate ends; 0 while there is none.",
+			float64(max(end.Unix(), 0)))
 	}
+
 	n := s.Node()
 	domains, err := n.LastStatuses(ctx)
 	status, statusErr := n.Status(ctx, domains)
-	gauges{out: out}.set("database_up", "Whether claims can be read and stored.", flag(cmp.Or(err, statusErr, n.Ledger.Check(ctx)) == nil))
+	databaseUp := cmp.Or(err, statusErr, n.Ledger.Check(ctx)) == nil
+	gauges{out: out}.set("database_up", "Whether claims can be read and stored.", flag(databaseUp))
 	if err != nil || statusErr != nil {
 		return
 	}
+
 	gauges{out: out}.set("ledger_claims", "Claims stored, erased ones included.", float64(status.Claims))
 	for _, d := range domains {
 		collectDomain(out, d)
 	}
 	for _, f := range status.Forwards {
-		g := gauges{out, prometheus.Labels{"registry": f.Registry}}
+		g := gauges{out: out, labels: prometheus.Labels{"registry": f.Registry}}
 		g.set("forward_backlog_claims", "Claims yet to be delivered.", float64(f.Backlog+f.Retrying))
 		g.set("forward_lag_seconds", "Age of the oldest claim yet to be delivered.", since(f.Oldest))
 		g.set("forward_refused_claims", "Claims refused for good.", float64(f.Refused))
 	}
 	for _, m := range status.Mirrors {
-		g := gauges{out, prometheus.Labels{"registry": m.Registry, "domain": m.Domain}}
+		g := gauges{out: out, labels: prometheus.Labels{"registry": m.Registry, "domain": m.Domain}}
 		g.set("mirror_skipped_claims", "Mirrored claims that did not verify here.", float64(m.Skipped))
 		g.set("mirror_failing", "Whether the last try to mirror failed.", flag(m.Failure != ""))
 	}
 }
 
 func collectDomain(out chan<- prometheus.Metric, d publisher.Status) {
-	g := gauges{out, prometheus.Labels{"domain": d.Domain}}
+	g := gauges{out: out, labels: prometheus.Labels{"domain": d.Domain}}
 	g.set("can_sign", "Whether the domain has an active key.", flag(d.CanSign))
 	g.set("key_age_seconds", "How long the active key has been signing.", since(d.Active().Activated))
 	g.set("rotation_overdue_seconds", "How long ago the active key should have been replaced.", since(d.NextRotation))
-	g.set("publication_problems", "Faults in publishing that waiting will not mend.", float64(len(d.Problems)+len(d.Manual)))
+	g.set("publication_problems", "Faults in publishing that waiting will not mend.",
+		float64(len(d.Problems)+len(d.Manual)))
+
 	for _, kind := range []string{"https", "dns"} {
 		var drift, unknownKeys, unknownValues int
 		for _, channel := range d.Channels {
@@ -136,9 +147,10 @@ func collectDomain(out chan<- prometheus.Metric, d publisher.Status) {
 			if len(channel.Missing)+len(channel.Outdated) > 0 || channel.Problem != "" {
 				drift++
 			}
-			unknownKeys, unknownValues = max(unknownKeys, keys), max(unknownValues, len(channel.Unknown))
+			unknownKeys = max(unknownKeys, keys)
+			unknownValues = max(unknownValues, len(channel.Unknown))
 		}
-		g := gauges{out, prometheus.Labels{"domain": d.Domain, "channel": kind}}
+		g := gauges{out: out, labels: prometheus.Labels{"domain": d.Domain, "channel": kind}}
 		g.set("channel_drift", "Servers that fail, or differ from the keystore.", float64(drift))
 		g.set("unknown_keys", "Published keys that the keystore does not have.", float64(unknownKeys))
 		g.set("unknown_values", "Published values of any kind that are not ours.", float64(unknownValues))

@@ -28,7 +28,7 @@ func newListingView(page registry.Page) *listingView {
 	l := &listingView{Page: page}
 	for i := range page.Records {
 		if c, err := claim.Parse(page.Records[i].Claim); err == nil {
-			l.Rows = append(l.Rows, row{c, &page.Records[i]})
+			l.Rows = append(l.Rows, row{Claim: c, Record: &page.Records[i]})
 		}
 	}
 	return l
@@ -53,11 +53,19 @@ func (p *Page) showClaim(ctx context.Context, v *view) error {
 	if err := cmp.Or(parseErr, standingErr, proofErr); err != nil {
 		return err
 	}
+
 	before := standings[0].IngestedBefore
-	v.Title, v.Claim = c.Type(), &claimView{row{c, record}, standings[0], before != nil && !*before, proofs[0]}
+	v.Title = c.Type()
+	v.Claim = &claimView{
+		row:      row{Claim: c, Record: record},
+		Standing: standings[0],
+		Suspect:  before != nil && !*before,
+		Proof:    proofs[0],
+	}
 	v.Verdict = newVerdictView(p.registry.Verify(ctx, record.Claim))
 	if v.Claim.Suspect && v.Verdict.Accepted() { // a green box would drown out the warning
-		v.Verdict.Tone, v.Verdict.Headline = "unsure", "The signature is valid, but the claim arrived late"
+		v.Verdict.Tone = "unsure"
+		v.Verdict.Headline = "The signature is valid, but the claim arrived late"
 	}
 	return nil
 }
@@ -97,12 +105,19 @@ var headlines = map[claim.Code]string{
 }
 
 func newVerdictView(verdict verifier.Verdict) *verdictView {
-	v := &verdictView{verdict, "bad", headlines[verdict.Code], sentence(terminal.Line(verdict.Message))}
+	v := &verdictView{
+		Verdict:  verdict,
+		Tone:     "bad",
+		Headline: headlines[verdict.Code],
+		Detail:   sentence(terminal.Line(verdict.Message)),
+	}
 	switch {
 	case verdict.Accepted():
-		v.Tone, v.Headline = "good", "The domain signed this claim, and it is unaltered"
+		v.Tone = "good"
+		v.Headline = "The domain signed this claim, and it is unaltered"
 	case verdict.Unavailable:
-		v.Tone, v.Headline = "unsure", "The domain’s keys could not be looked up"
+		v.Tone = "unsure"
+		v.Headline = "The domain’s keys could not be looked up"
 	}
 	return v
 }

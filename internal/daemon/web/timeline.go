@@ -40,21 +40,27 @@ func newDomainView(history registry.History, now time.Time) *domainView {
 		if key.Created != nil && key.Created.Before(b.Start) {
 			b.Start = *key.Created
 		}
-		if b.End = key.WithdrawnAt; key.Expires != nil && key.Expires.Before(*cmp.Or(b.End, &now)) {
+		b.End = key.WithdrawnAt
+		if key.Expires != nil && key.Expires.Before(*cmp.Or(b.End, &now)) {
 			b.End = key.Expires
 		}
 		d.Bars = append(d.Bars, b)
 	}
+
 	slices.SortStableFunc(d.Bars, func(a, b bar) int { return b.Start.Compare(a.Start) })
-	d.Bars, d.Hidden = d.Bars[:min(len(d.Bars), maxBars)], max(len(d.Bars)-maxBars, 0)
+	d.Hidden = max(len(d.Bars)-maxBars, 0)
+	d.Bars = d.Bars[:min(len(d.Bars), maxBars)]
 	if len(d.Bars) > 0 {
 		d.From = d.Bars[len(d.Bars)-1].Start
 	}
+
 	position := func(t time.Time) float64 { return 100 * t.Sub(d.From).Seconds() / d.To.Sub(d.From).Seconds() }
 	for i := range d.Bars {
 		b := &d.Bars[i]
 		start := min(position(b.Start), 100-minWidth)
-		b.X, b.Width = fmt.Sprintf("%.2f%%", start), fmt.Sprintf("%.2f%%", max(position(*cmp.Or(b.End, &d.To))-start, minWidth))
+		end := position(*cmp.Or(b.End, &d.To))
+		b.X = fmt.Sprintf("%.2f%%", start)
+		b.Width = fmt.Sprintf("%.2f%%", max(end-start, minWidth))
 	}
 	return d
 }

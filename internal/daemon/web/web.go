@@ -33,7 +33,8 @@ var (
 // Stylesheet is the page's only other file.
 var Stylesheet = httpapi.NewCacheable("text/css; charset=utf-8", style, 0)
 
-const policy = "default-src 'none'; style-src 'self'; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+const policy = "default-src 'none'; style-src 'self'; img-src data:; " +
+	"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 
 // Page serves the page.
 type Page struct {
@@ -42,7 +43,7 @@ type Page struct {
 }
 
 // New returns the page of a registry, which may have no name.
-func New(service *registry.Service, name string) *Page { return &Page{service, name} }
+func New(service *registry.Service, name string) *Page { return &Page{registry: service, name: name} }
 
 // Routes returns the page's routes.
 func (p *Page) Routes() []httpapi.Route {
@@ -66,13 +67,15 @@ func (p *Page) render(w http.ResponseWriter, r *http.Request, v view, err error)
 	status := http.StatusOK
 	if err != nil {
 		shown := httpapi.Public(err)
-		status, v = shown.Status, view{Title: "Nothing to show", Query: v.Query, Pasted: v.Pasted, Problem: sentence(shown.Message)}
+		status = shown.Status
+		v = view{Title: "Nothing to show", Query: v.Query, Pasted: v.Pasted, Problem: sentence(shown.Message)}
 	}
 	v.Name = p.name
 	var page bytes.Buffer
 	if err := layout.Execute(&page, v); err != nil {
 		return err
 	}
+
 	w.Header().Set("Content-Security-Policy", policy)
 	w.Header().Set("Referrer-Policy", "no-referrer") // addresses hold subjects
 	const html = "text/html; charset=utf-8"
@@ -107,21 +110,26 @@ func (p *Page) showListing(ctx context.Context, v *view, cursor string) error {
 	if hash, err := typed.Hash(name); err == nil { // a subject and a fingerprint look alike
 		v.Title = "Subject " + hash[:8] + "…"
 		params.Set("subject", hash)
-		if v.Owners, err = p.registry.KeyOwners(ctx, hash); err != nil {
+		v.Owners, err = p.registry.KeyOwners(ctx, hash)
+		if err != nil {
 			return err
-		} else if len(v.Owners) > 0 {
+		}
+		if len(v.Owners) > 0 {
 			v.Title = "Key " + hash[:8] + "…"
 		}
-	} else if v.Title, err = typed.Domain(name); err == nil {
-		params.Set("domain", v.Title)
-		if history, err := p.registry.History(ctx, v.Title); err == nil {
+	} else if domain, err := typed.Domain(name); err == nil {
+		v.Title = domain
+		params.Set("domain", domain)
+		if history, err := p.registry.History(ctx, domain); err == nil {
 			v.Domain = newDomainView(history, time.Now())
 		} else if httpapi.Public(err).Status != http.StatusNotFound {
 			return err
 		}
 	} else {
-		return httpapi.Invalid("q", "that is not a subject (64 hex digits), a domain (example.com) or a claim ID (claim_…)")
+		return httpapi.Invalid("q",
+			"that is not a subject (64 hex digits), a domain (example.com) or a claim ID (claim_…)")
 	}
+
 	query, err := registry.ParseQuery(params)
 	if err != nil {
 		return err
