@@ -16,7 +16,9 @@ func main() {
 	if len(os.Args) != 2 {
 		log.Fatal("usage: manual DIR")
 	}
-	root, man, completions := cli.Commands(), filepath.Join(os.Args[1], "man"), filepath.Join(os.Args[1], "completions")
+	root := cli.Commands()
+	man := filepath.Join(os.Args[1], "man")
+	completions := filepath.Join(os.Args[1], "completions")
 	if err := errors.Join(
 		os.MkdirAll(man, 0o755),
 		os.MkdirAll(completions, 0o755),

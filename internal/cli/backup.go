@@ -24,7 +24,8 @@ import (
 const passphraseVariable = "MIR_KEYD_BACKUP_PASSPHRASE"
 
 func passphraseFlag(command *cobra.Command, file *string) {
-	command.Flags().StringVar(file, "passphrase-file", "", "read the passphrase from `FILE` (default: $"+passphraseVariable+", or ask)")
+	command.Flags().StringVar(file, "passphrase-file", "",
+		"read the passphrase from `FILE` (default: $"+passphraseVariable+", or ask)")
 }
 
 // passphrase takes it from a file, the environment or the terminal, asking once for each prompt.
@@ -38,8 +39,12 @@ func (a *app) passphrase(ctx context.Context, file, alternative string, prompts 
 	var first string
 	for _, prompt := range prompts {
 		answer, err := a.askHidden(ctx, prompt)
-		if first = cmp.Or(first, answer); err != nil || answer == "" || answer != first {
-			return "", cmp.Or(err, errors.New("the passphrase is empty, or differs from the first"))
+		if err != nil {
+			return "", err
+		}
+		first = cmp.Or(first, answer)
+		if answer == "" || answer != first {
+			return "", errors.New("the passphrase is empty, or differs from the first")
 		}
 	}
 	return first, nil
@@ -55,12 +60,15 @@ type backupFlags struct {
 
 func (a *app) backupCommand() *cobra.Command {
 	var f backupFlags
-	command := a.nodeCommand("backup FILE", `Write one encrypted file with all that a restore needs; "-" is standard output`, takes("FILE"),
+	command := a.nodeCommand("backup FILE",
+		`Write one encrypted file with all that a restore needs; "-" is standard output`, takes("FILE"),
 		func(ctx context.Context, n *node.Node, args []string) error { return a.backup(ctx, n, args[0], f) })
 	command.Example = `  mir-keyd backup --recipient age1… mir-keyd.age
   mir-keyd backup --passphrase-file backup.passphrase - | ssh vault 'cat > mir-keyd.age'`
-	command.Flags().StringArrayVarP(&f.recipients, "recipient", "r", nil, "encrypt to an age public `KEY`; may be repeated")
-	command.Flags().StringArrayVarP(&f.recipientFiles, "recipients-file", "R", nil, "encrypt to the age public keys in `FILE`")
+	command.Flags().StringArrayVarP(&f.recipients, "recipient", "r", nil,
+		"encrypt to an age public `KEY`; may be repeated")
+	command.Flags().StringArrayVarP(&f.recipientFiles, "recipients-file", "R", nil,
+		"encrypt to the age public keys in `FILE`")
 	passphraseFlag(command, &f.passphraseFile)
 	command.MarkFlagsMutuallyExclusive("passphrase-file", "recipient")
 	command.MarkFlagsMutuallyExclusive("passphrase-file", "recipients-file")
@@ -110,16 +118,16 @@ func (a *app) backup(ctx context.Context, n *node.Node, path string, f backupFla
 	if err != nil {
 		return err
 	}
-	// After a lost disk, cron or the daemon starts afresh, and its backup must not replace the good one.
-	born, err := backup.Born(ctx, n.DB)
-	if old, statErr := os.Stat(path); err != nil || statErr == nil && path != "-" && old.Size() > 0 && old.ModTime().Add(fileClockLag).Before(born) {
-		return cmp.Or(err, fmt.Errorf("%s is older than this installation, so it is another's backup, and is left as it is; restore it, or move it away", path))
+	if err := checkNotAnothers(ctx, n, path); err != nil {
+		return err
 	}
+
 	var header backup.Header
 	progress := terminal.NewProgress(a.stderr, "rows")
 	write := func(w io.Writer) (err error) {
 		defer progress.Clear()
-		header, err = backup.Installation{Config: n.Config, DB: n.DB, Vault: n.Vault}.Write(ctx, w, recipients, progress.Add)
+		installation := backup.Installation{Config: n.Config, DB: n.DB, Vault: n.Vault}
+		header, err = installation.Write(ctx, w, recipients, progress.Add)
 		return err
 	}
 	if path == "-" {
@@ -128,10 +136,28 @@ func (a *app) backup(ctx context.Context, n *node.Node, path string, f backupFla
 	if err := datadir.Write(path, 0o600, write); err != nil {
 		return err
 	}
-	report(a, struct {
+
+	result := struct {
 		File   string `json:"file"`
 		Claims int64  `json:"claims"`
-	}{path, header.Claims}, func() { a.printf("Wrote %s, with %s.", path, count(header.Claims, "claim")) })
+	}{File: path, Claims: header.Claims}
+	report(a, result, func() { a.printf("Wrote %s, with %s.", path, count(header.Claims, "claim")) })
+	return nil
+}
+
+// checkNotAnothers keeps a backup that is older than the installation. After a lost
+// disk, cron or the daemon starts afresh, and its backup must not replace the good one.
+func checkNotAnothers(ctx context.Context, n *node.Node, path string) error {
+	born, err := backup.Born(ctx, n.DB)
+	if err != nil {
+		return err
+	}
+	old, err := os.Stat(path)
+	replaces := err == nil && path != "-" && old.Size() > 0
+	if replaces && old.ModTime().Add(fileClockLag).Before(born) {
+		return fmt.Errorf("%s is older than this installation, so it is another's backup, and is left as it is; "+
+			"restore it, or move it away", path)
+	}
 	return nil
 }
 

@@ -63,6 +63,7 @@ func devToken(ctx context.Context, n *node.Node) (string, error) {
 	if _, err := n.Tokens.Find(ctx, saved, 0); !errors.Is(err, token.ErrInvalid) {
 		return path, err
 	}
+
 	_ = n.Tokens.Revoke(ctx, "dev") // there may be none
 	secret, err := n.Tokens.Create(ctx, &token.Token{Name: "dev"})
 	if err == nil {
@@ -86,11 +87,15 @@ func (a *app) welcome(ctx context.Context, running *daemon.Daemon) error {
 		return err
 	}
 	domain := n.Config.Domains[0].Name
-	for _, err := n.Keys.SigningKey(ctx, domain); err != nil; _, err = n.Keys.SigningKey(ctx, domain) {
+	for {
+		if _, err := n.Keys.SigningKey(ctx, domain); err == nil {
+			break
+		}
 		if !pause.For(ctx, 20*time.Millisecond) {
 			return nil
 		}
 	}
+
 	target := "http://" + running.LocalAddr
 	if socket, found := strings.CutPrefix(running.LocalAddr, config.UnixPrefix); found {
 		target = "--unix-socket " + shellQuote(socket) + " http://localhost"

@@ -15,13 +15,14 @@ import (
 
 func (a *app) doctorCommand() *cobra.Command {
 	var domain string
-	command := a.command("doctor [DOMAIN]", "Check any domain as a verifier sees it, and name each fix", cobra.MaximumNArgs(1),
+	command := a.command("doctor [DOMAIN]",
+		"Check any domain as a verifier sees it, and name each fix", cobra.MaximumNArgs(1),
 		func(ctx context.Context, args []string) error {
 			c, err := a.optionalConfig()
 			if err != nil {
 				return err
 			}
-			names, err := patients(c, cmp.Or(append(args, domain)...))
+			names, err := domainsToCheck(c, cmp.Or(append(args, domain)...))
 			if err != nil {
 				return err
 			}
@@ -40,7 +41,7 @@ func (a *app) doctorCommand() *cobra.Command {
 	return command
 }
 
-func patients(c *config.Config, named string) ([]string, error) {
+func domainsToCheck(c *config.Config, named string) ([]string, error) {
 	if address, err := url.Parse(named); err == nil && address.Host != "" { // pasted from a browser
 		named = address.Hostname()
 	}

@@ -14,7 +14,8 @@ import (
 func (a *app) eraseCommand() *cobra.Command {
 	var reason string
 	var list bool
-	command := a.nodeCommand("erase CLAIM_ID --reason TEXT", "Remove a claim's content from this registry, for good", cobra.MaximumNArgs(1),
+	command := a.nodeCommand("erase CLAIM_ID --reason TEXT",
+		"Remove a claim's content from this registry, for good", cobra.MaximumNArgs(1),
 		func(ctx context.Context, n *node.Node, args []string) error {
 			if list && len(args) == 0 {
 				return a.listErasures(ctx, n)

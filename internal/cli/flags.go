@@ -15,7 +15,8 @@ func domainFlag(command *cobra.Command, domain *string) {
 
 func durationFlag(command *cobra.Command, target *time.Duration, name, usage string) {
 	command.Flags().Func(name, usage, func(text string) (err error) {
-		if *target, err = typed.Duration(text); err == nil && *target == 0 {
+		*target, err = typed.Duration(text)
+		if err == nil && *target == 0 {
 			err = errors.New("it must be more than zero")
 		}
 		return err

@@ -14,49 +14,65 @@ import (
 	"github.com/mir-keyd/mir-keyd/signer"
 )
 
+// refusalChange acts on the set-aside claim at seq, or on all for 0, and counts them.
+type refusalChange func(f *signer.Forwarder, ctx context.Context, seq int64) (int64, error)
+
 func (a *app) forwardCommand() *cobra.Command {
 	var registry string
 	// change applies to the named claims, or to all.
-	change := func(use, short, done string, apply func(*signer.Forwarder, context.Context, int64) (int64, error)) *cobra.Command {
-		return a.nodeCommand(use, short, cobra.ArbitraryArgs, func(ctx context.Context, n *node.Node, ids []string) error {
-			changed, err := changeRefusals(ctx, n, registry, ids, apply)
-			if err != nil {
-				return err
-			}
-			report(a, map[string]int64{"claims": changed}, func() { a.printf("%s %s.", count(changed, "claim"), done) })
-			return n.Flush(ctx)
-		})
+	change := func(use, short, done string, apply refusalChange) *cobra.Command {
+		return a.nodeCommand(use, short, cobra.ArbitraryArgs,
+			func(ctx context.Context, n *node.Node, ids []string) error {
+				changed, err := changeRefusals(ctx, n, registry, ids, apply)
+				if err != nil {
+					return err
+				}
+				report(a, map[string]int64{"claims": changed}, func() {
+					a.printf("%s %s.", count(changed, "claim"), done)
+				})
+				return n.Flush(ctx)
+			})
 	}
 	parent := group("forward", "See and resend the claims that another registry did not take",
 		a.nodeCommand("list", "List the claims that are set aside, with the registry's reason", takes(),
 			func(ctx context.Context, n *node.Node, _ []string) error { return a.listRefusals(ctx, n, registry) }),
-		change("retry [CLAIM_ID...]", "Send claims that are set aside again: those named, or all", "queued again", (*signer.Forwarder).Retry),
-		change("drop [CLAIM_ID...]", "Stop reporting claims that are refused for good: those named, or all", "given up", (*signer.Forwarder).Drop),
-		a.nodeCommand("rewind", "Send the whole ledger again, to a registry that has lost claims", takes(), func(ctx context.Context, n *node.Node, _ []string) error {
-			forwarders, err := chooseForwarders(n, registry)
-			for _, forwarder := range forwarders {
-				err = errors.Join(err, forwarder.Rewind(ctx))
-			}
-			if err != nil {
-				return err
-			}
-			report(a, map[string]int{"rewound": len(forwarders)}, func() { a.printf("Rewound %s.", count(len(forwarders), "cursor")) })
-			return n.Flush(ctx)
-		}),
+		change("retry [CLAIM_ID...]", "Send claims that are set aside again: those named, or all",
+			"queued again", (*signer.Forwarder).Retry),
+		change("drop [CLAIM_ID...]", "Stop reporting claims that are refused for good: those named, or all",
+			"given up", (*signer.Forwarder).Drop),
+		a.nodeCommand("rewind", "Send the whole ledger again, to a registry that has lost claims", takes(),
+			func(ctx context.Context, n *node.Node, _ []string) error { return a.rewindForwards(ctx, n, registry) }),
 	)
 	parent.PersistentFlags().StringVar(&registry, "registry", "", "only the [[forward]] with this `URL`")
 	return parent
 }
 
+func (a *app) rewindForwards(ctx context.Context, n *node.Node, address string) error {
+	forwarders, err := chooseForwarders(n, address)
+	for _, forwarder := range forwarders {
+		err = errors.Join(err, forwarder.Rewind(ctx))
+	}
+	if err != nil {
+		return err
+	}
+	a.reportRewound(int64(len(forwarders)))
+	return n.Flush(ctx)
+}
+
+func (a *app) reportRewound(cursors int64) {
+	report(a, map[string]int64{"rewound": cursors}, func() { a.printf("Rewound %s.", count(cursors, "cursor")) })
+}
+
 func (a *app) mirrorCommand() *cobra.Command {
 	return group("mirror", "Work with the registries that this one follows",
-		a.nodeCommand("rewind", "Read every mirrored domain again, so that skipped claims get another try", takes(), func(ctx context.Context, n *node.Node, _ []string) error {
-			rewound, err := mirror.Rewind(ctx, n.DB)
-			if err == nil {
-				report(a, map[string]int64{"rewound": rewound}, func() { a.printf("Rewound %s.", count(rewound, "cursor")) })
-			}
-			return err
-		}))
+		a.nodeCommand("rewind", "Read every mirrored domain again, so that skipped claims get another try", takes(),
+			func(ctx context.Context, n *node.Node, _ []string) error {
+				rewound, err := mirror.Rewind(ctx, n.DB)
+				if err == nil {
+					a.reportRewound(rewound)
+				}
+				return err
+			}))
 }
 
 func chooseForwarders(n *node.Node, address string) ([]*signer.Forwarder, error) {
@@ -69,8 +85,8 @@ func chooseForwarders(n *node.Node, address string) ([]*signer.Forwarder, error)
 	return chosen, nil
 }
 
-func changeRefusals(ctx context.Context, n *node.Node, address string, ids []string,
-	apply func(*signer.Forwarder, context.Context, int64) (int64, error),
+func changeRefusals(
+	ctx context.Context, n *node.Node, address string, ids []string, apply refusalChange,
 ) (total int64, err error) {
 	forwarders, err := chooseForwarders(n, address)
 	if err != nil {
@@ -87,7 +103,8 @@ func changeRefusals(ctx context.Context, n *node.Node, address string, ids []str
 	for _, forwarder := range forwarders {
 		for _, seq := range seqs {
 			changed, err := apply(forwarder, ctx, seq)
-			if total += changed; err != nil {
+			total += changed
+			if err != nil {
 				return total, err
 			}
 		}
@@ -108,7 +125,8 @@ func (a *app) listRefusals(ctx context.Context, n *node.Node, address string) er
 		if err != nil {
 			return err
 		}
-		if all = append(all, refusals...); len(refusals) == maxListedRefusals {
+		all = append(all, refusals...)
+		if len(refusals) == maxListedRefusals {
 			a.sayf("Only the first %d of %s are listed.", maxListedRefusals, forwarder.Settings.URL)
 		}
 	}

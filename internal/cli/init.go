@@ -43,7 +43,8 @@ func (a *app) initCommand() *cobra.Command {
 	flags.StringSliceVar(&s.Domains, "domain", nil, "a domain `D` to sign for; may be repeated")
 	flags.StringVar(&s.DataDir, "data-dir", "", "the `DIR` for the database and the master key")
 	flags.StringVar(&s.Email, "email", "", "an `ADDRESS` for the certificate authority")
-	flags.StringVar(&s.DNS, "dns", "", "also publish in DNS, through `PROVIDER`: cloudflare, route53, rfc2136, builtin or manual")
+	flags.StringVar(&s.DNS, "dns", "",
+		"also publish in DNS, through `PROVIDER`: cloudflare, route53, rfc2136, builtin or manual")
 	flags.StringVar(&s.Webroot, "webroot", "", "write mir.json under `DIR`, for another web server to serve")
 	flags.BoolVar(&s.Proxied, "behind-proxy", false, "serve plain HTTP on loopback, for a proxy that ends TLS")
 	flags.BoolVar(&s.Cron, "cron", false, "rotate from system cron instead of the daemon")
@@ -56,30 +57,41 @@ func (s setup) render(path string) (text []byte, err error) {
 		return nil, usagef("name the domain to sign for: --domain example.com")
 	}
 	for i, name := range s.Domains {
-		if s.Domains[i], err = parseDomain(name); err != nil {
+		s.Domains[i], err = parseDomain(name)
+		if err != nil {
 			return nil, err
 		}
 	}
-	if s.DNS = strings.ToLower(s.DNS); !slices.Contains([]string{"", config.Cloudflare, config.Route53, config.RFC2136, config.Builtin, config.Manual}, s.DNS) {
+
+	s.DNS = strings.ToLower(s.DNS)
+	providers := []string{config.Cloudflare, config.Route53, config.RFC2136, config.Builtin, config.Manual}
+	if s.DNS != "" && !slices.Contains(providers, s.DNS) {
 		return nil, usagef("--dns takes cloudflare, route53, rfc2136, builtin or manual")
 	}
-	if s.Cron && (s.DNS == config.Builtin || s.Proxied || s.Webroot+s.DNS == "") {
-		return nil, usagef("without the daemon, something else must serve the keys; give --cron with --webroot, or with a --dns other than builtin")
+	daemonServesKeys := s.DNS == config.Builtin || s.Proxied || s.Webroot+s.DNS == ""
+	if s.Cron && daemonServesKeys {
+		return nil, usagef("without the daemon, something else must serve the keys; " +
+			"give --cron with --webroot, or with a --dns other than builtin")
 	}
 	if s.Webroot != "" && len(s.Domains) > 1 {
 		return nil, usagef("each domain needs a webroot of its own; start with one, and add the others to the file")
 	}
+
 	for _, dir := range []*string{&s.DataDir, &s.Webroot} {
-		if *dir != "" {
-			if *dir, err = filepath.Abs(*dir); err != nil {
-				return nil, err
-			}
+		if *dir == "" {
+			continue
+		}
+		*dir, err = filepath.Abs(*dir)
+		if err != nil {
+			return nil, err
 		}
 	}
 	s.DataDir = cmp.Or(s.DataDir, config.DefaultDataDir(path))
+
 	var out bytes.Buffer
 	quote := func(s string) string { return string(httpapi.Marshal(s)) } // a JSON string is a TOML string
-	err = template.Must(template.New("").Funcs(template.FuncMap{"quote": quote}).Parse(initTemplate)).Execute(&out, s)
+	layout := template.Must(template.New("").Funcs(template.FuncMap{"quote": quote}).Parse(initTemplate))
+	err = layout.Execute(&out, s)
 	return out.Bytes(), err
 }
 
@@ -94,20 +106,23 @@ func (a *app) initialise(ctx context.Context, s setup) error {
 		return err
 	}
 	if err := createFile(path, text, settingsMode); errors.Is(err, fs.ErrExist) {
-		return fmt.Errorf("%s exists, and is left as it is; add a [[domain]] section to it, or name another file with --config", path)
+		return fmt.Errorf("%s exists, and is left as it is; "+
+			"add a [[domain]] section to it, or name another file with --config", path)
 	} else if err != nil {
 		return err
 	}
+
 	n, err := node.Open(ctx, c, quiet)
 	if err != nil {
 		return errors.Join(err, os.Remove(path)) // so that init can be run again
 	}
 	defer n.DB.Close()
 	keys, err := listKeys(ctx, n.Storage, c, "")
-	report(a, struct {
+	result := struct {
 		Config string              `json:"config"`
 		Keys   []publisher.KeyInfo `json:"keys"`
-	}{c.Path, keys}, func() { a.nextSteps(c, s, keys) })
+	}{Config: c.Path, Keys: keys}
+	report(a, result, func() { a.nextSteps(c, s, keys) })
 	return err
 }
 
@@ -134,20 +149,25 @@ func (a *app) nextSteps(c *config.Config, s setup, keys []publisher.KeyInfo) {
 		number++
 		a.printf("  %d. %s", number, fmt.Sprintf(format, args...))
 	}
-	all, program := strings.Join(c.CertificateNames(), " and "), "mir-keyd"
+	all := strings.Join(c.CertificateNames(), " and ")
+	program := "mir-keyd"
 	if found, _ := filepath.Abs(config.Find("")); found != c.Path {
 		program += " --config " + shellQuote(c.Path)
 	}
+
 	step(`If this domain has signed claims before, add its keys first: %s keys import FILE`, program)
 	switch {
 	case s.Webroot != "":
-		step(`Have your web server serve %s at %s`, filepath.Join(c.Domains[0].Webroot, claim.DocumentPath), keyfetch.URL(c.Domains[0].Name))
+		step(`Have your web server serve %s at %s`,
+			filepath.Join(c.Domains[0].Webroot, claim.DocumentPath), keyfetch.URL(c.Domains[0].Name))
 	case s.Cron:
 	case s.Proxied:
-		step("Have your proxy pass %s of %s to http://%s, keeping the Host header.", claim.DocumentPath, all, c.Public.Listen)
+		step("Have your proxy pass %s of %s to http://%s, keeping the Host header.",
+			claim.DocumentPath, all, c.Public.Listen)
 	default:
 		step("Point %s at this host and open port 443. Starting the daemon agrees to Let's Encrypt's terms.", all)
 	}
+
 	switch c.Domains[0].Provider() {
 	case config.Manual:
 		step("Add these DNS records:")
@@ -174,29 +194,4 @@ func (a *app) nextSteps(c *config.Config, s setup, keys []publisher.KeyInfo) {
 	step("See that the keys are published: %s status", program)
 	step("Make a token for your app: %s token create myapp", program)
 	step("Back up. Without the subject secret, every user gets a new subject: %s backup --help", program)
-}
-
-func (a *app) configCheckCommand() *cobra.Command {
-	return a.command("check", "Check the settings and the files that they name", takes(), func(ctx context.Context, _ []string) error {
-		c, err := a.config()
-		if err == nil {
-			err = node.Check(ctx, c)
-		}
-		result := struct {
-			OK       bool     `json:"ok"`
-			Problems []string `json:"problems"`
-			Warnings []string `json:"warnings"`
-		}{OK: err == nil}
-		if err != nil {
-			result.Problems = strings.Split(err.Error(), "\n")
-			report(a, result, func() {})
-			return err
-		}
-		result.Warnings = c.Warnings
-		report(a, result, func() {
-			a.list("warning: ", c.Warnings)
-			a.printf("%s is valid: %s", c.Path, count(len(c.Domains), "domain"))
-		})
-		return nil
-	})
 }

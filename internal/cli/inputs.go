@@ -21,7 +21,8 @@ func (a *app) eachInput(paths []string, use func(name string, values *jsonstream
 		}
 	}
 	for _, path := range paths {
-		name, input := "stdin", io.NopCloser(a.stdin)
+		name := "stdin"
+		input := io.NopCloser(a.stdin)
 		if path != "-" {
 			file, err := os.Open(path)
 			if err != nil {

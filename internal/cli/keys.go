@@ -25,7 +25,8 @@ func (a *app) keysCommand() *cobra.Command {
 			}
 			return err
 		}),
-		a.nodeCommand("import FILE", "Take over a private key (PEM, JWK, hex or base64), or the public keys of a mir.json", takes("FILE"),
+		a.nodeCommand("import FILE",
+			"Take over a private key (PEM, JWK, hex or base64), or the public keys of a mir.json", takes("FILE"),
 			func(ctx context.Context, n *node.Node, args []string) error {
 				return a.importKeys(ctx, n, domain, args[0])
 			}),
@@ -38,11 +39,12 @@ func (a *app) keysCommand() *cobra.Command {
 	return group("keys", "List and import keys, and show their history", commands...)
 }
 
-func listKeys(ctx context.Context, s *node.Storage, c *config.Config, domain string) (keys []publisher.KeyInfo, err error) {
+func listKeys(ctx context.Context, s *node.Storage, c *config.Config, domain string) ([]publisher.KeyInfo, error) {
 	names, err := someDomains(c, domain)
 	if err != nil {
 		return nil, err
 	}
+	var keys []publisher.KeyInfo
 	for _, name := range names {
 		ring, err := s.Keys.Load(ctx, name)
 		if errors.Is(err, keystore.ErrNoKeys) { // it was only just configured
@@ -58,7 +60,8 @@ func listKeys(ctx context.Context, s *node.Storage, c *config.Config, domain str
 func (a *app) printKeys(keys []publisher.KeyInfo) {
 	rows := [][]string{{"DOMAIN", "FINGERPRINT", "STATE", "CREATED", "EXPIRES"}}
 	for _, key := range keys {
-		rows = append(rows, []string{key.Domain, key.Fingerprint, string(key.State), when(&key.Created), when(key.Expires)})
+		row := []string{key.Domain, key.Fingerprint, string(key.State), when(&key.Created), when(key.Expires)}
+		rows = append(rows, row)
 	}
 	a.table("", rows)
 }
@@ -88,32 +91,42 @@ func (a *app) importKeys(ctx context.Context, n *node.Node, domain, path string)
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
-	ring, err := n.Keys.Update(ctx, name, func(r *keystore.Ring) error { return r.Import(keystore.Now().Wall, imported) })
+	ring, err := n.Keys.Update(ctx, name, func(r *keystore.Ring) error {
+		return r.Import(keystore.Now().Wall, imported)
+	})
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
-	keys := slices.DeleteFunc(publisher.Describe(ring), func(key publisher.KeyInfo) bool { return !imported.Holds(key.Public) })
-	report(a, keys, func() {
-		a.printKeys(keys)
-		has := func(state keystore.State) bool {
-			return slices.ContainsFunc(keys, func(key publisher.KeyInfo) bool { return key.State == state })
-		}
-		a.printf("")
-		switch {
-		case has(keystore.Next) && ring.Active() == nil:
-			a.printf("The next key signs as soon as it has been seen from outside.")
-		case has(keystore.Next):
-			a.printf(`The next key signs after the next rotation; for that now, run "mir-keyd rotate --wait".`)
-		}
-		if has(keystore.Retiring) {
-			a.printf("A retiring key expires after the overlap (%v); whatever else signs with it must stop by then.", n.Config.Domain(name).Overlap)
-		}
-		if has(keystore.Retired) {
-			a.printf(`A retired key also goes into DNS, which has no dates; if it was stolen, run "mir-keyd revoke" on it first.`)
-		}
-		a.printf(`The daemon publishes these keys at once; without one, run "mir-keyd sync".`)
+
+	keys := slices.DeleteFunc(publisher.Describe(ring), func(key publisher.KeyInfo) bool {
+		return !imported.Holds(key.Public)
 	})
+	report(a, keys, func() { a.printImported(keys, ring, n.Config.Domain(name)) })
 	return nil
+}
+
+// printImported says what will become of each kind of key that was imported.
+func (a *app) printImported(keys []publisher.KeyInfo, ring *keystore.Ring, domain *config.Domain) {
+	has := func(state keystore.State) bool {
+		return slices.ContainsFunc(keys, func(key publisher.KeyInfo) bool { return key.State == state })
+	}
+	a.printKeys(keys)
+	a.printf("")
+	switch {
+	case has(keystore.Next) && ring.Active() == nil:
+		a.printf("The next key signs as soon as it has been seen from outside.")
+	case has(keystore.Next):
+		a.printf(`The next key signs after the next rotation; for that now, run "mir-keyd rotate --wait".`)
+	}
+	if has(keystore.Retiring) {
+		a.printf("A retiring key expires after the overlap (%v); whatever else signs with it must stop by then.",
+			domain.Overlap)
+	}
+	if has(keystore.Retired) {
+		a.printf(`A retired key also goes into DNS, which has no dates; ` +
+			`if it was stolen, run "mir-keyd revoke" on it first.`)
+	}
+	a.printf(`The daemon publishes these keys at once; without one, run "mir-keyd sync".`)
 }
 
 func (a *app) keyHistory(ctx context.Context, n *node.Node, domain string) error {

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -54,7 +53,10 @@ func (m logMemory) load() (map[string]client.Log, error) {
 		var log rememberedLog
 		path := filepath.Join(string(m), name)
 		text, err := os.ReadFile(path)
-		if err = cmp.Or(err, json.Unmarshal(text, &log)); err == nil {
+		if err == nil {
+			err = json.Unmarshal(text, &log)
+		}
+		if err == nil {
 			_, err = tlogfmt.OpenCheckpoint(log.Checkpoint, log.VerifierKey)
 		}
 		if err != nil { // passing over it would let a fork through
@@ -68,7 +70,8 @@ func (m logMemory) load() (map[string]client.Log, error) {
 func (m logMemory) save(reports []client.Report) (err error) {
 	for _, r := range reports {
 		if r.Log != nil {
-			err = errors.Join(err, datadir.WriteFile(m.file(r.Registry), httpapi.Marshal(rememberedLog{r.Registry, *r.Log}), 0o600))
+			text := httpapi.Marshal(rememberedLog{Registry: r.Registry, Log: *r.Log})
+			err = errors.Join(err, datadir.WriteFile(m.file(r.Registry), text, 0o600))
 		}
 	}
 	return err

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
@@ -13,7 +12,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
@@ -33,7 +31,8 @@ type lookupFlags struct {
 
 func (a *app) lookupCommand() *cobra.Command {
 	var f lookupFlags
-	command := a.command("lookup --registry URL --subject HASH", "Find claims at several registries, and check both the claims and the registries", takes(),
+	command := a.command("lookup --registry URL --subject HASH",
+		"Find claims at several registries, and check both the claims and the registries", takes(),
 		func(ctx context.Context, _ []string) error { return a.lookup(ctx, f) })
 	command.Example = `  mir-keyd lookup --registry https://a.example --registry https://b.example --subject 5a5a…
   mir-keyd lookup --registry https://a.example --key 39d8…`
@@ -52,8 +51,10 @@ func (a *app) lookupCommand() *cobra.Command {
 }
 
 func registryClients(addresses []string) (clients []*client.Client, err error) {
-	// One that hangs must not hold up the answer for long.
-	web := &http.Client{Timeout: 10 * time.Second, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	web := &http.Client{
+		Timeout:       10 * time.Second, // one that hangs must not hold up the answer for long
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
 	for _, address := range addresses {
 		if !strings.Contains(address, "://") {
 			address = "https://" + address
@@ -79,10 +80,12 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 		return usagef("--limit must be at least 1")
 	}
 	l := client.Lookup{Limit: f.limit}
-	if l.Registries, err = registryClients(f.registries); err != nil {
+	l.Registries, err = registryClients(f.registries)
+	if err != nil {
 		return err
 	}
-	if l.Verifier, err = a.newVerifier(&f.policy); err != nil {
+	l.Verifier, err = a.newVerifier(&f.policy)
+	if err != nil {
 		return err
 	}
 	memory, err := openLogMemory()
@@ -95,10 +98,14 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 	if err != nil {
 		return err
 	}
+
 	f.search.Domain = f.Domain
 	findings, err := l.Run(ctx, f.search)
-	if err != nil || ctx.Err() != nil {
-		return cmp.Or[error](ctx.Err(), usageError{err})
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if err != nil {
+		return usageError{err}
 	}
 	if name, err := typed.Type(f.search.Type); err == nil && len(findings.Records) == 0 {
 		core, _ := claimtype.Load(nil) // it reads no file
@@ -106,6 +113,7 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 			a.sayf("warning: %v", err)
 		}
 	}
+
 	report(a, findings, func() { a.printFound(findings, f.search.Key) })
 	a.printRemarks(findings.Registries)
 	err = memory.save(findings.Registries)
@@ -118,72 +126,32 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 // bundleLines splits a large bundle into several, one to a line, so that verify can stream it.
 func bundleLines(whole client.Bundle) (text []byte) {
 	const recordsPerLine = 2000
-	for rest := whole.Records; text == nil || len(rest) > 0; rest = rest[len(whole.Records):] {
-		whole.Records = rest[:min(len(rest), recordsPerLine)]
-		text = append(append(text, httpapi.Marshal(whole)...), '\n')
+	rest := whole.Records
+	for text == nil || len(rest) > 0 { // a bundle without records still gets its line
+		part := whole
+		part.Records = rest[:min(len(rest), recordsPerLine)]
+		rest = rest[len(part.Records):]
+		text = append(append(text, httpapi.Marshal(part)...), '\n')
 	}
 	return text
 }
 
+// lookupFailure lets a lookup succeed only if some registry answered, none was caught
+// in a fault, a key that was asked for is confirmed, and every claim is accepted.
 func lookupFailure(findings client.Findings, f lookupFlags) error {
+	heardFrom := func(r client.Report) bool { return r.Answered || len(r.Faults) > 0 }
+	rejected := func(found client.Found) bool { return !found.Verdict.Accepted() }
 	confirmed := func(k client.DomainKey) bool {
-		return strings.EqualFold(k.Public.Fingerprint(), f.search.Key) && (k.Trust != verifier.Observed || f.AcceptObserved)
+		trusted := k.Trust != verifier.Observed || f.AcceptObserved
+		return trusted && strings.EqualFold(k.Public.Fingerprint(), f.search.Key)
 	}
 	switch {
-	case !slices.ContainsFunc(findings.Registries, func(r client.Report) bool { return r.Answered || len(r.Faults) > 0 }):
+	case !slices.ContainsFunc(findings.Registries, heardFrom):
 		return errors.New("no registry answered")
 	case !findings.Trustworthy():
 		return errors.New("a registry was caught in a fault; see above")
 	case f.search.Key != "" && !slices.ContainsFunc(findings.Keys, confirmed):
 		return errors.New("no domain confirms this key")
 	}
-	return failIf(slices.ContainsFunc(findings.Records, func(found client.Found) bool { return !found.Verdict.Accepted() }))
-}
-
-func (a *app) printFound(findings client.Findings, fingerprint string) {
-	for _, key := range findings.Keys {
-		if !strings.EqualFold(key.Public.Fingerprint(), fingerprint) {
-			continue
-		}
-		if key.Trust == verifier.Observed {
-			a.printf("%s: only a registry says that it had this key (%s)", key.Domain, key.Trust)
-		} else {
-			a.printf("%s: publishes this key (%s); expires %s", key.Domain, key.Trust, when(httpapi.OrNull(key.Expires)))
-		}
-	}
-	for _, found := range findings.Records {
-		c, _ := claim.Parse(found.Claim) // only well-formed claims are found
-		a.printf("%s %s %s %s %s", found.Verdict.Result, when(new(c.Time())), c.Domain(), c.Type(), found.ClaimID)
-		a.printf("  %s", explainVerdict(found.Verdict))
-		if c.Metadata() != nil {
-			a.printf("  metadata %s", c.Metadata())
-		}
-		for _, held := range found.Copies {
-			a.printf("  arrived %s at %s (%s)", held.IngestedAt, held.Registry, map[bool]string{true: "proven", false: "not proven"}[held.Proof != nil])
-			if s := held.Standing; s != nil && s.IngestedBefore != nil {
-				a.printf("    standing there: %s", s.Message)
-			}
-		}
-	}
-	if fingerprint == "" || len(findings.Records) > 0 {
-		a.printf("%s found.", count(len(findings.Records), "claim"))
-	}
-}
-
-func (a *app) printRemarks(reports []client.Report) {
-	const shown = 20
-	for _, r := range reports {
-		for level, remarks := range [][]client.Remark{r.Warnings, r.Faults} {
-			label := []string{"warning", "FAULT"}[level]
-			for _, remark := range remarks[:min(len(remarks), shown)] {
-				a.sayf("%s: %s: %s: %s", label, r.Registry, strings.TrimSpace(fmt.Sprint(remark.Kind, " ", remark.ClaimID)), remark.Message)
-			}
-			if len(remarks) > shown {
-				a.sayf("%s: %s: %d more; --json lists all", label, r.Registry, len(remarks)-shown)
-			}
-		}
-		if slices.ContainsFunc(r.Faults, func(remark client.Remark) bool { return remark.Kind == client.KeyChanged }) {
-			a.sayf("hint: if its operator has announced a restore, run this once with --forget")
-		}
-	}
+	return failIf(slices.ContainsFunc(findings.Records, rejected))
 }

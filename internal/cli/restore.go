@@ -37,9 +37,12 @@ func (a *app) restoreCommand() *cobra.Command {
 	flags := command.Flags()
 	flags.StringVarP(&f.identityFile, "identity", "i", "", "decrypt with the age identity in `FILE`")
 	passphraseFlag(command, &f.passphraseFile)
-	flags.StringArrayVar(&f.documents, "keys", nil, "read a domain's latest keys from a saved mir.json, as `[DOMAIN=]FILE`")
-	flags.StringArrayVar(&f.Registries, "registry", nil, "read the latest keys from the key history at `URL`, which you must trust")
-	flags.BoolVar(&f.Force, "force", false, "go on where no source has the latest keys, which may republish a revoked one")
+	flags.StringArrayVar(&f.documents, "keys", nil,
+		"read a domain's latest keys from a saved mir.json, as `[DOMAIN=]FILE`")
+	flags.StringArrayVar(&f.Registries, "registry", nil,
+		"read the latest keys from the key history at `URL`, which you must trust")
+	flags.BoolVar(&f.Force, "force", false,
+		"go on where no source has the latest keys, which may republish a revoked one")
 	flags.BoolVar(&f.DropTokens, "drop-tokens", false, "leave out the tokens, since some may have been revoked")
 	command.MarkFlagsMutuallyExclusive("identity", "passphrase-file")
 	return command
@@ -68,7 +71,8 @@ func (a *app) backupIdentities(ctx context.Context, f restoreFlags) ([]age.Ident
 func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err error) {
 	input := io.NopCloser(a.stdin)
 	if path != "-" {
-		if input, err = os.Open(path); err != nil {
+		input, err = os.Open(path)
+		if err != nil {
 			return usageError{err}
 		}
 	}
@@ -81,19 +85,24 @@ func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err err
 	if err != nil {
 		return err
 	}
+
 	settings := cmp.Or(config.Find(a.configFlag), config.LocalPath)
 	if err := createFile(settings, opened.Settings, opened.SettingsMode); err == nil {
 		a.sayf("Wrote %s from the backup.", settings)
 	} else if !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	if f.Config, err = config.Load(settings); err != nil {
+	f.Config, err = config.Load(settings)
+	if err != nil {
 		return err
 	}
-	if f.Documents, err = a.savedDocuments(f.Config, f.documents); err != nil {
+	f.Documents, err = a.savedDocuments(f.Config, f.documents)
+	if err != nil {
 		return err
 	}
-	if f.DB, err = node.OpenDatabase(ctx, f.Config); err != nil {
+
+	f.DB, err = node.OpenDatabase(ctx, f.Config)
+	if err != nil {
 		return err
 	}
 	defer f.DB.Close()
@@ -101,7 +110,8 @@ func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err err
 	progress := terminal.NewProgress(a.stderr, "rows")
 	f.Progress = progress.Add
 	restored, err := f.Run(ctx, opened)
-	if progress.Clear(); err != nil {
+	progress.Clear()
+	if err != nil {
 		return err
 	}
 	report(a, restored, func() { a.printRestored(restored, f.DropTokens) })

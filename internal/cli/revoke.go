@@ -26,13 +26,15 @@ type revokeFlags struct {
 
 func (a *app) revokeCommand() *cobra.Command {
 	var f revokeFlags
-	command := a.storageCommand("revoke FINGERPRINT | --all", "Stop a stolen key at once, and replace it", cobra.MaximumNArgs(1),
+	command := a.storageCommand("revoke FINGERPRINT | --all",
+		"Stop a stolen key at once, and replace it", cobra.MaximumNArgs(1),
 		func(ctx context.Context, s *node.Storage, c *config.Config, args []string) error {
 			if f.all == (len(args) == 1) {
 				return usagef("name one key by its fingerprint, or give --all for a stolen host")
 			}
 			if f.At.After(time.Now().Add(claim.ClockSkew)) {
-				return usagef("--at is in the future, which would leave the key valid until then; give the time of the theft")
+				return usagef("--at is in the future, which would leave the key valid until then; " +
+					"give the time of the theft")
 			}
 			names, err := someDomains(c, f.domain)
 			if err == nil && !f.all {
@@ -48,15 +50,19 @@ func (a *app) revokeCommand() *cobra.Command {
 		})
 	domainFlag(command, &f.domain)
 	command.Flags().BoolVar(&f.all, "all", false, "revoke the active and the next keys of every domain, or of --domain")
-	command.Flags().BoolVar(&f.Purge, "purge", false, "take the key out of mir.json too, so that none of its claims verifies")
+	command.Flags().BoolVar(&f.Purge, "purge", false,
+		"take the key out of mir.json too, so that none of its claims verifies")
 	command.Flags().BoolVar(&f.yes, "yes", false, "do not ask")
 	timeFlag(command, &f.At, "at", "the `TIME` of the theft; claims dated later stop verifying (default: now)")
 	return command
 }
 
 // findKey resolves a prefix. One key may have been imported under several domains.
-func findKey(ctx context.Context, s *node.Storage, c *config.Config, domain, prefix string) (names []string, fingerprint string, err error) {
-	if prefix = strings.ToLower(strings.TrimSpace(prefix)); prefix == "" {
+func findKey(
+	ctx context.Context, s *node.Storage, c *config.Config, domain, prefix string,
+) (names []string, fingerprint string, err error) {
+	prefix = strings.ToLower(strings.TrimSpace(prefix))
+	if prefix == "" {
 		return nil, "", usagef("the fingerprint is empty")
 	}
 	keys, err := listKeys(ctx, s, c, domain)
@@ -67,7 +73,8 @@ func findKey(ctx context.Context, s *node.Storage, c *config.Config, domain, pre
 		if fingerprint != "" && fingerprint != key.Fingerprint {
 			return nil, "", usagef("%s starts several fingerprints; give more digits", prefix)
 		}
-		names, fingerprint = append(names, key.Domain), key.Fingerprint
+		names = append(names, key.Domain)
+		fingerprint = key.Fingerprint
 	}
 	if err == nil && fingerprint == "" {
 		err = fmt.Errorf(`no key's fingerprint starts with %q; see "mir-keyd keys list"`, prefix)
@@ -76,10 +83,11 @@ func findKey(ctx context.Context, s *node.Storage, c *config.Config, domain, pre
 }
 
 func (f revokeFlags) question(names []string) string {
-	which, effect := "the active and next keys", "Claims dated after now stop verifying."
+	which := "the active and next keys"
 	if !f.all {
 		which = "key " + f.Fingerprint[:8]
 	}
+	effect := "Claims dated after now stop verifying."
 	if !f.At.IsZero() {
 		effect = "Claims dated after " + when(&f.At) + " stop verifying."
 	}
@@ -105,24 +113,31 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 	var failures []error
 	for i, name := range names { // every key stops before any network is touched
 		var err error
-		if results[i].Revoked, err = f.Apply(ctx, s.Keys, s.Ledger, keystore.Now, name); err != nil {
+		results[i].Revoked, err = f.Apply(ctx, s.Keys, s.Ledger, keystore.Now, name)
+		if err != nil {
 			failures = append(failures, fmt.Errorf("%s: %w", name, err))
 		}
 		for _, key := range results[i].Revoked {
 			if !a.json {
-				a.printf("%s: revoked key %.8s as of %s; %s dated after that", name, key.Fingerprint, when(&key.Expires), count(key.ClaimsAfter, "stored claim"))
+				a.printf("%s: revoked key %.8s as of %s; %s dated after that",
+					name, key.Fingerprint, when(&key.Expires), count(key.ClaimsAfter, "stored claim"))
 			}
 		}
 	}
 	_ = a.stdout.Flush()
+
 	n, err := s.Configure(ctx, c)
 	if err != nil {
-		return errors.Join(append(failures, errUnfinished, errors.New(err.Error()))...) // exit code 1: the revocation itself was done
+		// Only its text is kept: a config.Error would give exit code 2, yet the revocation itself was done.
+		return errors.Join(append(failures, errUnfinished, errors.New(err.Error()))...)
 	}
-	statuses, err := eachDomain(ctx, names, func(name string) (publisher.Status, error) { return settle(ctx, n, name) })
+	statuses, err := eachDomain(ctx, names, func(name string) (publisher.Status, error) {
+		return reconcileUntilServed(ctx, n, name)
+	})
 	if err != nil {
 		return err
 	}
+
 	unfinished := false
 	for i, status := range statuses {
 		results[i].Status = status
@@ -146,27 +161,40 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 	return errors.Join(failures...)
 }
 
-var errUnfinished = errors.New(`signing with the key has stopped, but publishing is not finished; the daemon, cron or "mir-keyd sync" finishes it`)
+var errUnfinished = errors.New(`signing with the key has stopped, but publishing is not finished; ` +
+	`the daemon, cron or "mir-keyd sync" finishes it`)
 
 // warnOfEarlierKeys names keys that were rotated out after the theft, and so were stolen too.
 func (a *app) warnOfEarlierKeys(statuses []publisher.Status, theft time.Time) {
+	if theft.IsZero() {
+		return
+	}
 	for _, status := range statuses {
 		for _, key := range status.Keys {
-			if !theft.IsZero() && key.State != keystore.Revoked && key.Activated != nil && key.Replaced != nil && key.Replaced.After(theft) {
-				a.sayf(`warning: key %.8s still had its private half at that time; run "mir-keyd revoke %.8[1]s --at %s"`, key.Fingerprint, when(&theft))
+			replacedSince := key.Activated != nil && key.Replaced != nil && key.Replaced.After(theft)
+			if replacedSince && key.State != keystore.Revoked {
+				a.sayf(`warning: key %.8s still had its private half at that time; `+
+					`run "mir-keyd revoke %.8[1]s --at %s"`,
+					key.Fingerprint, when(&theft))
 			}
 		}
 	}
 }
 
-// settle reconciles, and gives a running daemon a moment to serve the change.
-func settle(ctx context.Context, n *node.Node, name string) (status publisher.Status, err error) {
+// reconcileUntilServed gives a running daemon a moment to serve the change. The
+// status lists the changes of every round.
+func reconcileUntilServed(ctx context.Context, n *node.Node, name string) (publisher.Status, error) {
+	deadline := time.Now().Add(2 * time.Second)
 	var changes []string
-	for deadline := time.Now().Add(2 * time.Second); ; {
-		status, err = n.Publisher.Reconcile(ctx, name, publisher.Goal{})
+	for {
+		status, err := n.Publisher.Reconcile(ctx, name, publisher.Goal{})
 		changes = slices.Concat(changes, status.Changes)
-		if status.Changes = changes; err != nil || !status.Behind || time.Now().After(deadline) || !pause.For(ctx, 300*time.Millisecond) {
+		status.Changes = changes
+		if err != nil || !status.Behind || time.Now().After(deadline) {
 			return status, err
+		}
+		if !pause.For(ctx, 300*time.Millisecond) {
+			return status, nil
 		}
 	}
 }

@@ -17,8 +17,10 @@ import (
 
 func (a *app) serveCommand() *cobra.Command {
 	var dev bool
-	command := a.command("serve", "Run the daemon", takes(), func(ctx context.Context, _ []string) error { return a.serve(ctx, dev) })
-	command.Flags().BoolVar(&dev, "dev", false, "write a loopback configuration if there is none, and print a curl line that works")
+	command := a.command("serve", "Run the daemon", takes(),
+		func(ctx context.Context, _ []string) error { return a.serve(ctx, dev) })
+	command.Flags().BoolVar(&dev, "dev", false,
+		"write a loopback configuration if there is none, and print a curl line that works")
 	return command
 }
 
@@ -32,6 +34,7 @@ func (a *app) serve(ctx context.Context, dev bool) error {
 	if err != nil {
 		return err
 	}
+
 	log := a.logger(c)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
@@ -43,6 +46,7 @@ func (a *app) serve(ctx context.Context, dev bool) error {
 	if dev {
 		err = a.welcome(ctx, running)
 	}
+
 	for err == nil && ctx.Err() == nil {
 		select {
 		case <-ctx.Done():
@@ -55,6 +59,7 @@ func (a *app) serve(ctx context.Context, dev bool) error {
 			}
 		}
 	}
+
 	log.Info("stopping")
 	notify(systemd.SdNotifyStopping)
 	return errors.Join(err, running.Stop())

@@ -1,17 +1,51 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
+
+func (a *app) configCheckCommand() *cobra.Command {
+	return a.command("check", "Check the settings and the files that they name", takes(), a.checkConfig)
+}
+
+func (a *app) checkConfig(ctx context.Context, _ []string) error {
+	c, err := a.config()
+	if err == nil {
+		err = node.Check(ctx, c)
+	}
+
+	result := struct {
+		OK       bool     `json:"ok"`
+		Problems []string `json:"problems"`
+		Warnings []string `json:"warnings"`
+	}{OK: err == nil}
+	if err != nil {
+		result.Problems = strings.Split(err.Error(), "\n")
+		report(a, result, func() {})
+		return err
+	}
+	result.Warnings = c.Warnings
+	report(a, result, func() {
+		a.list("warning: ", c.Warnings)
+		a.printf("%s is valid: %s", c.Path, count(len(c.Domains), "domain"))
+	})
+	return nil
+}
 
 func (a *app) config() (*config.Config, error) {
 	path := config.Find(a.configFlag)
 	if path == "" {
-		return nil, config.Errorf(`found no ./%s or %s; write one with "mir-keyd init --domain example.com", or try "mir-keyd serve --dev"`,
+		return nil, config.Errorf(`found no ./%s or %s; `+
+			`write one with "mir-keyd init --domain example.com", or try "mir-keyd serve --dev"`,
 			config.LocalPath, config.SystemPath)
 	}
 	return config.Load(path)

@@ -16,16 +16,20 @@ import (
 
 // eachDomain runs step for several domains at once. A domain's error becomes one
 // of its problems, so that it stops no other.
-func eachDomain(ctx context.Context, names []string, step func(name string) (publisher.Status, error)) ([]publisher.Status, error) {
+func eachDomain(
+	ctx context.Context, names []string, step func(name string) (publisher.Status, error),
+) ([]publisher.Status, error) {
 	statuses := make([]publisher.Status, len(names))
 	var steps errgroup.Group
 	steps.SetLimit(16)
 	for i, name := range names {
 		steps.Go(func() error {
-			var err error
-			if statuses[i], err = step(name); err != nil {
-				statuses[i].Domain, statuses[i].Problems = name, append(statuses[i].Problems, err.Error())
+			status, err := step(name)
+			if err != nil {
+				status.Domain = name
+				status.Problems = append(status.Problems, err.Error())
 			}
+			statuses[i] = status
 			return ctx.Err()
 		})
 	}
@@ -34,13 +38,16 @@ func eachDomain(ctx context.Context, names []string, step func(name string) (pub
 
 func (a *app) statusCommand() *cobra.Command {
 	var domain string
-	command := a.nodeCommand("status", "Show keys, what each channel serves now, and any backlog; exit 1 if something needs attention", takes(),
+	command := a.nodeCommand("status",
+		"Show keys, what each channel serves now, and any backlog; exit 1 if something needs attention", takes(),
 		func(ctx context.Context, n *node.Node, _ []string) error {
 			names, err := someDomains(n.Config, domain)
 			if err != nil {
 				return err
 			}
-			domains, err := eachDomain(ctx, names, func(name string) (publisher.Status, error) { return n.Publisher.Inspect(ctx, name, false) })
+			domains, err := eachDomain(ctx, names, func(name string) (publisher.Status, error) {
+				return n.Publisher.Inspect(ctx, name, false)
+			})
 			if err != nil {
 				return err
 			}
@@ -69,7 +76,8 @@ func (a *app) printStatus(status node.Status) {
 	}
 	a.printf("registry: %s", count(status.Claims, "claim"))
 	for _, f := range status.Forwards {
-		a.printf("forward to %s: %d waiting, %d being retried, %d refused", f.Registry, f.Backlog, f.Retrying, f.Refused)
+		a.printf("forward to %s: %d waiting, %d being retried, %d refused",
+			f.Registry, f.Backlog, f.Retrying, f.Refused)
 		if f.Oldest != nil {
 			a.printf("  waiting: the oldest since %s", when(f.Oldest))
 		}
@@ -97,7 +105,14 @@ func (a *app) printTimeline(keys []publisher.KeyInfo) {
 	rows := [][]string{{"KEY", "STATE", "CREATED", "SIGNED FROM", "UNTIL", "EXPIRES"}}
 	for i, key := range keys {
 		if i >= len(keys)-shown || key.State == keystore.Active {
-			rows = append(rows, []string{key.Fingerprint[:8], string(key.State), when(&key.Created), when(key.Activated), when(key.Replaced), when(key.Expires)})
+			rows = append(rows, []string{
+				key.Fingerprint[:8],
+				string(key.State),
+				when(&key.Created),
+				when(key.Activated),
+				when(key.Replaced),
+				when(key.Expires),
+			})
 		}
 	}
 	a.table("  ", rows)

@@ -33,12 +33,14 @@ func (a *app) migrate(ctx context.Context, to string) error {
 		return err
 	}
 	if !config.IsPostgresURL(to) {
-		return usagef("name the PostgreSQL database: with database in the settings, $%s, or --to postgres://…", config.DatabaseVariable)
+		return usagef("name the PostgreSQL database: "+
+			"with database in the settings, $%s, or --to postgres://…", config.DatabaseVariable)
 	}
 	file := filepath.Join(c.DataDir, database.FileName)
 	if _, err := os.Stat(file); err != nil {
 		return fmt.Errorf("there is no SQLite installation to move: %w", err)
 	}
+
 	source, err := database.Open(ctx, database.Options{Dir: c.DataDir})
 	if err != nil {
 		return err
@@ -49,9 +51,11 @@ func (a *app) migrate(ctx context.Context, to string) error {
 		return err
 	}
 	defer target.Close()
+
 	progress := terminal.NewProgress(a.stderr, "rows")
 	err = source.MoveTo(ctx, target, progress.Add)
-	if progress.Clear(); err != nil {
+	progress.Clear()
+	if err != nil {
 		return err
 	}
 	claims, err := registry.SizeIn(ctx, target)
@@ -64,17 +68,19 @@ func (a *app) migrate(ctx context.Context, to string) error {
 
 func (a *app) rotateMasterKeyCommand() *cobra.Command {
 	var file string
-	command := a.nodeCommand("rotate", "Seal every secret under a new master key", takes(), func(ctx context.Context, n *node.Node, _ []string) error {
-		if err := n.Vault.Rotate(ctx, file); err != nil {
-			return err
-		}
-		place := cmp.Or(file, n.Config.MasterKeyFile)
-		report(a, map[string]string{"masterKeyFile": place}, func() {
-			a.printf("Every secret is now sealed under the key in %s.", place)
-			a.printf("A daemon that reads this file follows by itself. Any other needs the new key, and a restart.")
+	command := a.nodeCommand("rotate", "Seal every secret under a new master key", takes(),
+		func(ctx context.Context, n *node.Node, _ []string) error {
+			if err := n.Vault.Rotate(ctx, file); err != nil {
+				return err
+			}
+			place := cmp.Or(file, n.Config.MasterKeyFile)
+			report(a, map[string]string{"masterKeyFile": place}, func() {
+				a.printf("Every secret is now sealed under the key in %s.", place)
+				a.printf("A daemon that reads this file follows by itself. Any other needs the new key, and a restart.")
+			})
+			return nil
 		})
-		return nil
-	})
-	command.Flags().StringVar(&file, "new-key-file", "", "use or create the key in `FILE`, and leave the present key where it is")
+	command.Flags().StringVar(&file, "new-key-file", "",
+		"use or create the key in `FILE`, and leave the present key where it is")
 	return command
 }

@@ -30,12 +30,14 @@ func (p *policy) addFlags(command *cobra.Command) {
 	flags.BoolVar(&p.RejectExpiredKeys, "reject-expired-keys", false, "reject claims whose key has expired since")
 	flags.BoolVar(&p.Offline, "offline", false, "look up no keys")
 	flags.BoolVar(&p.AcceptObserved, "accept-observed", false, "accept a key that only a registry vouches for")
-	durationFlag(command, &p.MaxAge, "max-age", "reject claims older than `DURATION`, such as 30d, plus 5 minutes for clock skew")
+	durationFlag(command, &p.MaxAge, "max-age",
+		"reject claims older than `DURATION`, such as 30d, plus 5 minutes for clock skew")
 }
 
 func (a *app) newVerifier(p *policy) (_ *verifier.Verifier, err error) {
 	if p.Domain != "" {
-		if p.Domain, err = parseDomain(p.Domain); err != nil {
+		p.Domain, err = parseDomain(p.Domain)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -64,13 +66,15 @@ func (a *app) pinningVerifier(p *policy) (*verifier.Verifier, error) {
 	for _, reason := range doc.Skipped {
 		a.sayf("warning: %s: skipped %s", p.keysFile, reason)
 	}
-	p.Pinned, p.Offline = map[string][]claim.Key{p.Domain: doc.Keys}, true
+	p.Pinned = map[string][]claim.Key{p.Domain: doc.Keys}
+	p.Offline = true
 	return verifier.New(p.Options), nil
 }
 
 func (a *app) verifyCommand() *cobra.Command {
 	var p policy
-	command := a.command("verify [FILE...]", "Verify claims, records or bundles from files or standard input", cobra.ArbitraryArgs,
+	command := a.command("verify [FILE...]",
+		"Verify claims, records or bundles from files or standard input", cobra.ArbitraryArgs,
 		func(ctx context.Context, paths []string) error {
 			v, err := a.newVerifier(&p)
 			if err != nil {
@@ -90,6 +94,8 @@ type tally struct {
 	accepted, rejected int
 }
 
+func (t *tally) claims() int { return t.accepted + t.rejected }
+
 const verifyBatch = 256
 
 func (a *app) verify(ctx context.Context, v *verifier.Verifier, paths []string) error {
@@ -97,26 +103,33 @@ func (a *app) verify(ctx context.Context, v *verifier.Verifier, paths []string) 
 	var empty []error
 	progress := a.progress("claims")
 	err := a.eachInput(paths, func(name string, values *jsonstream.Splitter) error {
-		before := total.accepted + total.rejected
-		err := jsonstream.Process(ctx, values, verifyBatch, func(batch []jsonstream.Value) *tally {
+		check := func(batch []jsonstream.Value) *tally {
 			part := new(tally)
 			for _, value := range batch {
-				claimfile.Verify(ctx, v, value.Text, func(verdict verifier.Verdict) { a.addVerdict(part, name, value.Line, verdict) })
+				claimfile.Verify(ctx, v, value.Text, func(verdict verifier.Verdict) {
+					a.addVerdict(part, name, value.Line, verdict)
+				})
 			}
 			return part
-		}, func(part *tally) error {
-			total.accepted, total.rejected = total.accepted+part.accepted, total.rejected+part.rejected
-			progress.Add(part.accepted + part.rejected)
+		}
+		emit := func(part *tally) error {
+			total.accepted += part.accepted
+			total.rejected += part.rejected
+			progress.Add(part.claims())
 			_, _ = a.stdout.WriteString(part.text.String())
 			return a.stdout.Flush()
-		})
-		if total.accepted+total.rejected == before {
-			empty = append(empty, fmt.Errorf("%s holds no claim; expected a claim, a record, a page of records, an array or JSON Lines", name))
+		}
+
+		before := total.claims()
+		err := jsonstream.Process(ctx, values, verifyBatch, check, emit)
+		if total.claims() == before {
+			empty = append(empty, fmt.Errorf("%s holds no claim; "+
+				"expected a claim, a record, a page of records, an array or JSON Lines", name))
 		}
 		return err
 	})
 	progress.Clear()
-	if total.accepted+total.rejected > 1 && !a.json {
+	if total.claims() > 1 && !a.json {
 		a.sayf("%d accepted, %d rejected", total.accepted, total.rejected)
 	}
 	return cmp.Or(err, errors.Join(empty...), failIf(total.rejected > 0))

@@ -22,7 +22,7 @@ const maxNesting = 4
 // Verify gives a verdict on each claim in one JSON value. A value that is no
 // known container counts as one claim.
 func Verify(ctx context.Context, v *verifier.Verifier, text []byte, emit func(verifier.Verdict)) {
-	checker{v, emit}.value(ctx, text, 0)
+	checker{verifier: v, emit: emit}.value(ctx, text, 0)
 }
 
 type checker struct {
@@ -49,6 +49,7 @@ func (c checker) container(ctx context.Context, text []byte, depth int) bool {
 		}
 		return true
 	}
+
 	members, _ := jsonstream.Members(text)
 	if members["sig"] != nil || members["mir"] != nil { // a claim cannot hide behind a valid one
 		return false
@@ -66,6 +67,7 @@ func (c checker) container(ctx context.Context, text []byte, depth int) bool {
 			return c.container(ctx, members[name], depth+1)
 		}
 	}
+
 	if members["error"] == nil {
 		return false
 	}
@@ -100,7 +102,11 @@ func (c checker) record(ctx context.Context, members map[string]jsontext.Value) 
 		return members[name] != nil && !strings.EqualFold(string(said), want)
 	}
 	if verdict.Accepted() && differs("domain", parsed.Domain()) {
-		return verifier.Verdict{Result: verifier.Reject, Code: claim.DomainMismatch, Message: "the record names another domain than its claim, which is from " + parsed.Domain()}
+		return verifier.Verdict{
+			Result:  verifier.Reject,
+			Code:    claim.DomainMismatch,
+			Message: "the record names another domain than its claim, which is from " + parsed.Domain(),
+		}
 	}
 	if hash := parsed.SigHash(); verdict.Accepted() && differs("sigHash", hex.EncodeToString(hash[:])) {
 		verdict.Warnings = append(verdict.Warnings, "the record's sigHash is not that of its claim")
