@@ -5,8 +5,11 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -206,6 +209,35 @@ func TestCloudflareAnswersThatMislead(t *testing.T) {
 		api.Close()
 		Equal(t, "requests", requests, c.requests)
 	}
+}
+
+func TestRoute53RemembersEachZoneThatItFound(t *testing.T) {
+	h := dnshost.Route53(t)
+	proxy := httputil.NewSingleHostReverseProxy(Must(url.Parse(h.Endpoint))(t))
+	var lookups atomic.Int32
+	api := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.HasSuffix(r.URL.Path, "/hostedzonesbyname") {
+			lookups.Add(1)
+		}
+		proxy.ServeHTTP(w, r)
+	}))
+	defer api.Close()
+	s := subject{t, h, Must(route53.New(t.Context(), route53.Options{CredentialsFile: h.Secret, Endpoint: api.URL}))(t)}
+
+	OK(t, s.add("one", "two"))
+	OK(t, s.remove("one"))
+	s.holds("two")
+	Must(s.GetTXT(t.Context(), strings.ToUpper(dnshost.Zone), name))(t)
+	Equal(t, "lookups of one zone", lookups.Load(), 1)
+
+	Equal(t, "values in another zone", len(Must(s.GetTXT(t.Context(), dnshost.SideZone, "zz"))(t)), 1)
+	Equal(t, "lookups of two zones", lookups.Load(), 2)
+
+	for range 2 {
+		_, err := s.GetTXT(t.Context(), "absent.example.", name)
+		Fails(t, err, "0 public zones")
+	}
+	Equal(t, "lookups after two that failed", lookups.Load(), 4)
 }
 
 func TestRFC2136NamesEachRefusal(t *testing.T) {

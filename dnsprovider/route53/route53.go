@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -37,6 +38,8 @@ type Options struct {
 type Provider struct {
 	api    *sdk.Client
 	zoneID string
+	// zoneIDs remembers the IDs that were looked up, by zone name.
+	zoneIDs sync.Map
 }
 
 // New returns a provider. It makes no request.
@@ -78,12 +81,25 @@ func explain(err error) error {
 	return fmt.Errorf("route53: %w", err)
 }
 
-// zone passes over private zones, which may share the public one's name.
+// zone returns a zone's ID. A lookup that succeeds is never repeated.
 func (p *Provider) zone(ctx context.Context, name string) (string, error) {
 	if p.zoneID != "" {
 		return p.zoneID, nil
 	}
 	name = dns.CanonicalName(name)
+	if id, known := p.zoneIDs.Load(name); known {
+		return id.(string), nil
+	}
+	id, err := p.lookUpZone(ctx, name)
+	if err != nil {
+		return "", err
+	}
+	p.zoneIDs.Store(name, id)
+	return id, nil
+}
+
+// lookUpZone passes over private zones, which may share the public one's name.
+func (p *Provider) lookUpZone(ctx context.Context, name string) (string, error) {
 	var public []string
 	request := &sdk.ListHostedZonesByNameInput{DNSName: &name}
 	for {
