@@ -43,16 +43,18 @@ type Daemon struct {
 
 // Start opens the installation and begins to serve.
 func Start(ctx context.Context, c *config.Config, log *slog.Logger, options Options) (*Daemon, error) {
-	if err := node.Check(ctx, c); err != nil {
+	checked, err := node.NewChecked(ctx, c) // first, so that faulty settings create nothing
+	if err != nil {
 		return nil, err
 	}
-	n, err := node.Open(ctx, c, log)
+	n, err := node.OpenChecked(ctx, checked, log)
 	if err != nil {
 		return nil, err
 	}
 	if n.Vault.New {
 		log.Warn(node.NewInstallation, "data_dir", c.DataDir)
 	}
+
 	d := &Daemon{log: log, storage: n.Storage, failed: make(chan error, 1)}
 	d.life, d.end = context.WithCancel(context.WithoutCancel(ctx))
 	d.metrics = metrics.New(metrics.State{Node: d.Node, Certificates: d.certificateExpiries})

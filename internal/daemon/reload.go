@@ -16,11 +16,13 @@ func (d *Daemon) Reload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := node.Check(ctx, c); err != nil {
+	checked, err := node.NewChecked(ctx, c)
+	if err != nil {
 		return err
 	}
-	ignored := keepFixedSettings(c, old.Config)
-	n, err := d.storage.Configure(ctx, c)
+
+	ignored := keepFixedSettings(c, old.Config) // checked shares c, and so sees this too
+	n, err := d.storage.ConfigureChecked(ctx, checked)
 	if err != nil {
 		return err
 	}

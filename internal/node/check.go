@@ -14,13 +14,28 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/publisher"
+	"github.com/mir-keyd/mir-keyd/verifier"
 )
+
+// Checked is a configuration that has passed [Check], with what was read on the way.
+// A node that is made from it uses the very schemas and roots that were checked.
+type Checked struct {
+	config    *config.Config
+	types     claimtype.Catalog
+	discovery *verifier.Discovery
+}
 
 // Check reads everything that the settings point to, without opening the
 // database or the network.
 func Check(ctx context.Context, c *config.Config) error {
+	_, err := NewChecked(ctx, c)
+	return err
+}
+
+// NewChecked is [Check] for a caller who goes on to use the configuration.
+func NewChecked(ctx context.Context, c *config.Config) (*Checked, error) {
 	_, databaseErr := c.DatabaseURL()
-	_, typesErr := claimtype.Load(c.Types)
+	types, typesErr := claimtype.Load(c.Types)
 	discovery, discoveryErr := c.Discovery.Source()
 	credentialsErr := publisher.New(c.Domains, discovery, nil, nil, nil).CheckCredentials(ctx)
 	problems := []error{databaseErr, typesErr, discoveryErr, credentialsErr}
@@ -45,7 +60,11 @@ func Check(ctx context.Context, c *config.Config) error {
 		}
 		problems = append(problems, err)
 	}
-	return errors.Join(problems...)
+
+	if err := errors.Join(problems...); err != nil {
+		return nil, err
+	}
+	return &Checked{config: c, types: types, discovery: discovery}, nil
 }
 
 // CheckExists fails unless the configuration's database holds an installation.

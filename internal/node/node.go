@@ -93,6 +93,19 @@ func Open(ctx context.Context, c *config.Config, log *slog.Logger) (*Node, error
 	return n, nil
 }
 
+// OpenChecked is [Open] without reading the type schemas and the CA file again.
+func OpenChecked(ctx context.Context, checked *Checked, log *slog.Logger) (*Node, error) {
+	storage, err := OpenStorage(ctx, checked.config, log)
+	if err != nil {
+		return nil, err
+	}
+	n, err := storage.ConfigureChecked(ctx, checked)
+	if err != nil {
+		return nil, errors.Join(err, storage.DB.Close())
+	}
+	return n, nil
+}
+
 // Configure returns a node under c, and creates the keys of any new domain.
 func (s *Storage) Configure(ctx context.Context, c *config.Config) (*Node, error) {
 	types, err := claimtype.Load(c.Types)
@@ -103,6 +116,17 @@ func (s *Storage) Configure(ctx context.Context, c *config.Config) (*Node, error
 	if err != nil {
 		return nil, err
 	}
+	return s.configure(ctx, c, types, discovery)
+}
+
+// ConfigureChecked is [Storage.Configure] without reading the type schemas and the CA file again.
+func (s *Storage) ConfigureChecked(ctx context.Context, checked *Checked) (*Node, error) {
+	return s.configure(ctx, checked.config, checked.types, checked.discovery)
+}
+
+func (s *Storage) configure(
+	ctx context.Context, c *config.Config, types claimtype.Catalog, discovery *verifier.Discovery,
+) (*Node, error) {
 	if err := s.Keys.Ensure(ctx, keystore.Now().Wall, c.Domains, registry.HasClaims); err != nil {
 		return nil, err
 	}
@@ -110,6 +134,7 @@ func (s *Storage) Configure(ctx context.Context, c *config.Config) (*Node, error
 	if err != nil {
 		return nil, err
 	}
+
 	var forwarders []*signer.Forwarder
 	for _, settings := range c.Forwards {
 		forwarder := &signer.Forwarder{Settings: settings, DB: s.DB, Ledger: s.Ledger, Now: time.Now}
