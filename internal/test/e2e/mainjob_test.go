@@ -105,15 +105,18 @@ func TestSIGTERMFinishesARequestInFlight(t *testing.T) {
 	Equal(t, "status", status(), 201)
 }
 
+// A client that sends nothing is dropped within five seconds. The limit leaves a loaded
+// machine fifteen more, yet ends before the 30 s for a whole request would drop it anyway.
 func TestEveryListenerDropsASilentClient(t *testing.T) {
 	t.Parallel()
 	i := start(t, settings{})
+	deadline := time.Now().Add(20 * time.Second) // one for all, or the waits would add up
 	var conns []net.Conn
 	for _, addr := range []string{i.local, i.public, i.dns} {
 		conns = append(conns, Must(net.Dial("tcp", addr))(t))
 	}
 	for _, conn := range conns {
-		OK(t, conn.SetDeadline(time.Now().Add(2*time.Minute)))
+		OK(t, conn.SetDeadline(deadline))
 		Must(io.ReadAll(conn))(t) // ends only when the daemon hangs up
 		OK(t, conn.Close())
 	}
