@@ -64,6 +64,13 @@ func (f *Forwarder) step(ctx context.Context, to *remote) (progress, error) {
 		return progress{}, nil
 	}
 
+	if before.sent == 0 { // a rewind removes the row, which is its only trace while the cursor is at the start
+		const create = "INSERT INTO forwards (url, sent, failure) VALUES (?, 0, '') ON CONFLICT (url) DO NOTHING"
+		if _, err := f.DB.Exec(ctx, create, f.Settings.URL); err != nil {
+			return progress{}, err
+		}
+	}
+
 	answers, sendErr := to.send(ctx, batch, f.wants)
 	if ctx.Err() != nil {
 		return progress{}, ctx.Err()
@@ -102,11 +109,12 @@ type sentBatch struct {
 // refused for good. It passes a claim in the transaction that sets it aside, so none is lost.
 func (f *Forwarder) advanceCursor(ctx context.Context, before cursor, batch sentBatch) (refused int, err error) {
 	err = f.DB.Write(ctx, func(tx *database.Tx) error {
-		sentNow, err := database.Value[int64](ctx, tx, "SELECT sent FROM forwards WHERE url = ?", f.Settings.URL)
+		const query = "SELECT 1 FROM forwards WHERE url = ? AND sent = ?"
+		unmoved, err := database.Value[bool](ctx, tx, query, f.Settings.URL, before.sent)
 		if err != nil {
 			return err
 		}
-		if sentNow != before.sent {
+		if !unmoved {
 			return nil // it was rewound meanwhile, and saving would undo that
 		}
 

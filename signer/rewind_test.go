@@ -50,5 +50,16 @@ func TestARewindIsNotLostToAStepInFlight(t *testing.T) {
 		OK(t, f.Flush(t.Context()))
 		Equal(t, "received after the rewind", fmt.Sprint(received), "[0 1 2 3 4 5]")
 		Equal(t, "state", state(t, f), "backlog=0 retrying=0 refused=0")
+
+		// A step from the very start finds the cursor where a rewind leaves it.
+		OK(t, f.Rewind(t.Context()))
+		beforeAnswering <- func() {
+			received = nil
+			rewindErr = f.Rewind(t.Context())
+		}
+		OK(t, f.Flush(t.Context()))
+		OK(t, rewindErr)
+		OK(t, f.Flush(t.Context()))
+		Equal(t, "received after a rewind of the first step", fmt.Sprint(received), "[0 1 2 3 4 5]")
 	})
 }
