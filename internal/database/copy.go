@@ -22,46 +22,74 @@ type Rows struct {
 func (r Rows) Count() int { return len(r.Values) / len(r.Columns) }
 
 // tables lists everything that an installation is. A test holds it against the schema.
-var tables = []string{
-	"secrets", "domains", "keys", "key_events", "tokens", "streams", "claims", "blocks", "erasures", "idempotency",
-	"log_hashes", "seen_keys", "seen_domains", "forwards", "refusals", "mirrors",
-}
+var tables = migrations.tables()
 
 // Export passes on every row of every table, a few at a time.
 func Export(ctx context.Context, q Querier, emit func(Rows) error) error {
-	const rowsAtATime = 256
 	for _, table := range tables {
-		chunk := Rows{Table: table}
-		err := Each(ctx, q, func(rows *sql.Rows) (err error) {
-			if chunk.Columns, err = rows.Columns(); err != nil {
-				return err
-			}
-			row, targets := make([]any, len(chunk.Columns)), make([]any, len(chunk.Columns))
-			for i := range row {
-				targets[i] = &row[i]
-			}
-			err = rows.Scan(targets...)
-			if chunk.Values = append(chunk.Values, row...); err == nil && chunk.Count() == rowsAtATime {
-				err, chunk.Values = emit(chunk), nil
-			}
-			return err
-		}, "SELECT * FROM "+table)
-		if err == nil && len(chunk.Values) > 0 {
-			err = emit(chunk)
-		}
-		if err != nil {
+		if err := exportTable(ctx, q, table, emit); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-var columnName = regexp.MustCompile(`^[a-z_]+$`)
+func exportTable(ctx context.Context, q Querier, table string, emit func(Rows) error) error {
+	const rowsAtATime = 256
+	chunk := Rows{Table: table}
+	err := Each(ctx, q, func(rows *sql.Rows) error {
+		if err := chunk.scan(rows); err != nil {
+			return err
+		}
+		if chunk.Count() < rowsAtATime {
+			return nil
+		}
+		full := chunk
+		chunk.Values = nil
+		return emit(full)
+	}, "SELECT * FROM "+table)
+	if err != nil || len(chunk.Values) == 0 {
+		return err
+	}
+	return emit(chunk)
+}
 
-// Import adds exported rows. They may come from a file, so their names are checked.
-func (tx *Tx) Import(ctx context.Context, rows Rows) error {
-	if !slices.Contains(tables, rows.Table) || len(rows.Columns) == 0 || len(rows.Values)%len(rows.Columns) != 0 ||
-		slices.ContainsFunc(rows.Columns, func(name string) bool { return !columnName.MatchString(name) }) {
+// scan appends the current row.
+func (r *Rows) scan(rows *sql.Rows) error {
+	columns, err := rows.Columns()
+	if err != nil {
+		return err
+	}
+	row := make([]any, len(columns))
+	targets := make([]any, len(columns))
+	for i := range row {
+		targets[i] = &row[i]
+	}
+	if err := rows.Scan(targets...); err != nil {
+		return err
+	}
+	r.Columns = columns
+	r.Values = append(r.Values, row...)
+	return nil
+}
+
+var columnName = regexp.MustCompile(`^[a-z_][a-z0-9_]*$`)
+
+func (r Rows) wellFormed() bool {
+	for _, name := range r.Columns {
+		if !columnName.MatchString(name) {
+			return false
+		}
+	}
+	return len(r.Columns) > 0 && len(r.Values)%len(r.Columns) == 0
+}
+
+// Import adds rows that were exported under this program's schema.
+func (tx *Tx) Import(ctx context.Context, rows Rows) error { return tx.importInto(ctx, tables, rows) }
+
+// importInto adds rows to one of the known tables. They may come from a file, so their names are checked.
+func (tx *Tx) importInto(ctx context.Context, known []string, rows Rows) error {
+	if !slices.Contains(known, rows.Table) || !rows.wellFormed() {
 		return fmt.Errorf("the rows of %.40q are malformed", rows.Table)
 	}
 	return tx.Insert(ctx, rows.Table+" ("+strings.Join(rows.Columns, ", ")+")", len(rows.Columns), rows.Values)
@@ -91,7 +119,9 @@ func (db *DB) MoveTo(ctx context.Context, target *DB, progress func(rows int)) e
 	if err != nil {
 		return err
 	}
-	if err := db.freeze(ctx, "CREATE TRIGGER IF NOT EXISTS moved_%s_%s BEFORE %[2]s ON %[1]s BEGIN SELECT RAISE(ABORT, '"+errMoved.Error()+"'); END"); err != nil {
+	refuse := "CREATE TRIGGER IF NOT EXISTS moved_%s_%s BEFORE %[2]s ON %[1]s " +
+		"BEGIN SELECT RAISE(ABORT, '" + errMoved.Error() + "'); END"
+	if err := db.freeze(ctx, refuse); err != nil {
 		return err
 	}
 	copied := false
@@ -117,16 +147,19 @@ var errMoved = errors.New("this SQLite database has been moved to PostgreSQL; se
 
 // freeze runs a statement for each table and kind of write.
 func (db *DB) freeze(ctx context.Context, format string) error {
-	return db.Write(ctx, func(tx *Tx) error {
-		for _, table := range tables {
-			for _, write := range []string{"INSERT", "UPDATE", "DELETE"} {
-				if err := tx.Exec(ctx, fmt.Sprintf(format, table, write)); err != nil {
-					return err
-				}
+	return db.Write(ctx, func(tx *Tx) error { return tx.forEachWrite(ctx, tables, format) })
+}
+
+// forEachWrite runs a statement whose format takes a table and a kind of write.
+func (tx *Tx) forEachWrite(ctx context.Context, tables []string, format string) error {
+	for _, table := range tables {
+		for _, write := range []string{"INSERT", "UPDATE", "DELETE"} {
+			if err := tx.Exec(ctx, fmt.Sprintf(format, table, write)); err != nil {
+				return err
 			}
 		}
-		return nil
-	})
+	}
+	return nil
 }
 
 func (db *DB) frozen(ctx context.Context) (bool, error) {

@@ -2,66 +2,114 @@ package database
 
 import (
 	"context"
-	"database/sql"
-	"embed"
 	"fmt"
-	"strings"
 
 	"github.com/pressly/goose/v3"
 )
 
-// A released migration is never edited; a change is a new, higher-numbered file.
+const (
+	selectSchema = "SELECT MAX(version_id) FROM schema_versions"
+	recordSchema = "INSERT INTO schema_versions (version_id, is_applied) VALUES (?, TRUE)"
+)
+
+// migrate brings the database to this program's schema.
 //
-//go:embed migrations/*.sql
-var migrationFiles embed.FS
-
-var toPostgres = strings.NewReplacer("BLOB", "BYTEA", "INTEGER PRIMARY KEY", "BIGINT PRIMARY KEY", " WITHOUT ROWID", "")
-
-// SchemaVersion returns the version that this program writes.
-func SchemaVersion() int64 {
-	files, _ := migrationFiles.ReadDir("migrations")
-	return int64(len(files))
-}
-
-func (db *DB) migrations() (list []*goose.Migration) {
-	files, _ := migrationFiles.ReadDir("migrations") // embedded, so reading cannot fail
-	for i, file := range files {
-		text, _ := migrationFiles.ReadFile("migrations/" + file.Name())
-		script := string(text)
-		if db.IsPostgres() {
-			script = toPostgres.Replace(script)
-		}
-		list = append(list, goose.NewGoMigration(int64(i+1), &goose.GoFunc{RunTx: func(ctx context.Context, tx *sql.Tx) error {
-			_, err := tx.ExecContext(ctx, script)
-			return err
-		}}, nil))
-	}
-	return list
-}
-
+// All steps share one ordinary write transaction. So a kill leaves the old schema whole, and no running daemon can
+// add a row that a step has already passed over.
 func (db *DB) migrate(ctx context.Context) error {
 	lock, err := db.Lock(ctx, "migrate")
 	if err != nil {
 		return err
 	}
 	defer lock.Release()
+	stored, err := db.storedSchema(ctx)
+	if err != nil {
+		return fmt.Errorf("cannot read the database: %w", err)
+	}
+	if stored >= SchemaVersion() {
+		return checkKnown(stored)
+	}
+	return db.Write(ctx, func(tx *Tx) error {
+		// Read again: the lock may have been lost with its connection, and taken by another process.
+		current, err := Value[int64](ctx, tx, selectSchema)
+		if err != nil {
+			return err
+		}
+		if err := db.advance(ctx, tx, migrations, current, SchemaVersion()); err != nil {
+			return err
+		}
+		for version := current + 1; version <= SchemaVersion(); version++ {
+			if err := tx.Exec(ctx, recordSchema, version); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// storedSchema returns the database's version, which is 0 for a new one. Every release reads the table of versions
+// through goose, so goose creates it. It runs no migration: its transactions would not take the write lock.
+func (db *DB) storedSchema(ctx context.Context) (int64, error) {
 	dialect := goose.DialectSQLite3
 	if db.IsPostgres() {
 		dialect = goose.DialectPostgres
 	}
-	provider, err := goose.NewProvider(dialect, db.pool, nil, goose.WithGoMigrations(db.migrations()...),
-		goose.WithDisableGlobalRegistry(true), goose.WithTableName("schema_versions"))
+	provider, err := goose.NewProvider(dialect, db.pool, nil,
+		goose.WithGoMigrations(goose.NewGoMigration(1, nil, nil)), // it insists on one
+		goose.WithDisableGlobalRegistry(true),
+		goose.WithTableName("schema_versions"))
 	if err != nil {
+		return 0, err
+	}
+	return provider.GetDBVersion(ctx)
+}
+
+// advance takes the tables from one version to a later one.
+func (db *DB) advance(ctx context.Context, tx *Tx, steps history, from, to int64) error {
+	for i := from; i < to; i++ {
+		script := steps[i]
+		if db.IsPostgres() {
+			script = toPostgres.Replace(script)
+		}
+		if err := tx.Exec(ctx, script); err != nil {
+			return fmt.Errorf("migrating to schema %d: %w", i+1, err)
+		}
+	}
+	// A step that rebuilds a table loses its triggers, so they are renewed after any later step too.
+	if steps[:to].stopsOlderWriters() {
+		return db.stopOlderWriters(ctx, tx, steps[:to].tables())
+	}
+	return nil
+}
+
+// Load fills an empty database with rows that were exported under a schema, which may be an older one. They go into
+// that schema's tables, and are then migrated. All of it is part of tx.
+func (db *DB) Load(ctx context.Context, tx *Tx, schema int64, each func(add func(Rows) error) error) error {
+	return db.load(ctx, tx, migrations, schema, each)
+}
+
+func (db *DB) load(ctx context.Context, tx *Tx, steps history, schema int64, each func(func(Rows) error) error) error {
+	latest := int64(len(steps))
+	if schema < 1 || schema > latest {
+		return fmt.Errorf("the rows have schema %d, which this mir-keyd does not know", schema)
+	}
+	if err := CheckEmpty(ctx, tx); err != nil {
 		return err
 	}
-	version, err := provider.GetDBVersion(ctx)
-	switch {
-	case err != nil:
-		return fmt.Errorf("cannot read the database: %w", err)
-	case version > SchemaVersion():
-		return fmt.Errorf("the database has schema %d, but this mir-keyd knows only up to %d; upgrade mir-keyd", version, SchemaVersion())
-	case version < SchemaVersion():
-		_, err = provider.Up(ctx)
+	if schema < latest {
+		for _, table := range steps.tables() {
+			if err := tx.Exec(ctx, "DROP TABLE "+table); err != nil {
+				return err
+			}
+		}
+		if err := db.advance(ctx, tx, steps, 0, schema); err != nil {
+			return err
+		}
 	}
-	return err
+	known := steps[:schema].tables()
+	add := func(rows Rows) error { return tx.importInto(ctx, known, rows) }
+	if err := each(add); err != nil {
+		return err
+	}
+	return db.advance(ctx, tx, steps, schema, latest)
 }
