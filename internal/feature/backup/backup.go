@@ -28,18 +28,11 @@ type Installation struct {
 }
 
 // Write streams one consistent state, while signing goes on.
-func (n Installation) Write(ctx context.Context, file io.Writer, recipients []age.Recipient, progress func(rows int)) (header Header, err error) {
-	log, err := registry.OpenLog(ctx, n.Vault, n.Config.Hostname())
+func (n Installation) Write(
+	ctx context.Context, file io.Writer, recipients []age.Recipient, progress func(rows int),
+) (Header, error) {
+	header, err := n.newHeader(ctx)
 	if err != nil {
-		return header, err
-	}
-	header = Header{Format: formatVersion, Schema: database.SchemaVersion(), Taken: time.Now().UTC().Truncate(time.Microsecond), LogOrigin: log.Origin}
-	settings, err := os.Stat(n.Config.Path)
-	if err != nil {
-		return header, err
-	}
-	header.SettingsMode = settings.Mode().Perm()
-	if header.Settings, err = os.ReadFile(n.Config.Path); err != nil {
 		return header, err
 	}
 	sealed, err := age.Encrypt(file, recipients...)
@@ -48,10 +41,12 @@ func (n Installation) Write(ctx context.Context, file io.Writer, recipients []ag
 	}
 	encoder := gob.NewEncoder(sealed)
 	err = n.DB.Snapshot(ctx, func(q database.Querier) (err error) {
-		if header.MasterKey, err = n.Vault.ExportKey(ctx, q); err != nil {
+		header.MasterKey, err = n.Vault.ExportKey(ctx, q)
+		if err != nil {
 			return err
 		}
-		if header.Claims, err = registry.SizeIn(ctx, q); err != nil {
+		header.Claims, err = registry.SizeIn(ctx, q)
+		if err != nil {
 			return err
 		}
 		if err := encoder.Encode(header); err != nil {
@@ -62,13 +57,37 @@ func (n Installation) Write(ctx context.Context, file io.Writer, recipients []ag
 			return encoder.Encode(withoutSigningKeys(rows))
 		})
 	})
-	if err == nil {
-		err = encoder.Encode(database.Rows{})
-	}
 	if err != nil {
 		return header, err
 	}
+	if err := encoder.Encode(database.Rows{}); err != nil {
+		return header, err
+	}
 	return header, sealed.Close()
+}
+
+// newHeader fills in all that need not come from the same snapshot as the rows.
+func (n Installation) newHeader(ctx context.Context) (Header, error) {
+	log, err := registry.OpenLog(ctx, n.Vault, n.Config.Hostname())
+	if err != nil {
+		return Header{}, err
+	}
+	file, err := os.Stat(n.Config.Path)
+	if err != nil {
+		return Header{}, err
+	}
+	settings, err := os.ReadFile(n.Config.Path)
+	if err != nil {
+		return Header{}, err
+	}
+	return Header{
+		Format:       formatVersion,
+		Schema:       database.SchemaVersion(),
+		Taken:        time.Now().UTC().Truncate(time.Microsecond),
+		LogOrigin:    log.Origin,
+		Settings:     settings,
+		SettingsMode: file.Mode().Perm(),
+	}, nil
 }
 
 // withoutSigningKeys leaves out the private keys of domains and of the log. A restore
@@ -79,7 +98,9 @@ func withoutSigningKeys(rows database.Rows) database.Rows {
 	}
 	kept := database.Rows{Table: rows.Table, Columns: rows.Columns}
 	for row := range slices.Chunk(rows.Values, len(rows.Columns)) {
-		if name := row[slices.Index(rows.Columns, "name")].(string); name != registry.LogSecret && !strings.HasPrefix(name, keystore.PrivateKeyPrefix) {
+		name := row[slices.Index(rows.Columns, "name")].(string)
+		signs := name == registry.LogSecret || strings.HasPrefix(name, keystore.PrivateKeyPrefix)
+		if !signs {
 			kept.Values = append(kept.Values, row...)
 		}
 	}
@@ -88,7 +109,10 @@ func withoutSigningKeys(rows database.Rows) database.Rows {
 
 // Born returns the earliest sign of life of an installation, or of those it was restored from.
 func Born(ctx context.Context, db *database.DB) (born time.Time, err error) {
-	_, err = database.Row(ctx, db, `SELECT MIN(at) FROM (SELECT MIN(at) AS at FROM key_events UNION ALL
-		SELECT MIN(modified) FROM secrets UNION ALL SELECT ingested FROM claims WHERE seq = 1) AS signs`)(database.Time(&born))
+	const earliest = `SELECT MIN(at) FROM (
+		SELECT MIN(at) AS at FROM key_events
+		UNION ALL SELECT MIN(modified) FROM secrets
+		UNION ALL SELECT ingested FROM claims WHERE seq = 1) AS signs`
+	_, err = database.Row(ctx, db, earliest)(database.Time(&born))
 	return born, err
 }

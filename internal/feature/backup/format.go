@@ -45,7 +45,8 @@ func Open(file io.Reader, identities ...age.Identity) (*Reader, error) {
 	plain, err := age.Decrypt(file, identities...)
 	if _, wrongKey := errors.AsType[*age.NoIdentityMatchError](err); wrongKey {
 		return nil, errors.New("the backup was encrypted for another identity or passphrase")
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("this is not a mir-keyd backup: %.100w", err)
 	}
 	buffered := bufio.NewReader(plain)
@@ -53,9 +54,10 @@ func Open(file io.Reader, identities ...age.Identity) (*Reader, error) {
 	if err := r.decoder.Decode(&r.Header); err != nil {
 		return nil, damaged(err)
 	}
-	// Once there is a second schema, older rows must be loaded under their own, and then migrated.
-	if r.Format != formatVersion || r.Schema != database.SchemaVersion() {
-		return nil, fmt.Errorf("the backup has format %d and schema %d, which this mir-keyd does not know; upgrade mir-keyd", r.Format, r.Schema)
+	knownSchema := r.Schema >= 1 && r.Schema <= database.SchemaVersion()
+	if r.Format != formatVersion || !knownSchema {
+		const unknown = "the backup has format %d and schema %d, which this mir-keyd does not know; upgrade mir-keyd"
+		return nil, fmt.Errorf(unknown, r.Format, r.Schema)
 	}
 	return r, nil
 }
