@@ -1,0 +1,100 @@
+//go:build compat
+
+package compat
+
+import (
+	"encoding/hex"
+	"fmt"
+	"strings"
+	"testing"
+
+	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
+)
+
+// addTour uses every route and command of a tree once, on an installation that leaves few lists empty.
+func (s surface) addTour(t *testing.T, tr tree) {
+	i := newInstall(t, tr, "")
+	refuser := i.newRegistry(tr, "[]").serve()
+	i.tail += fmt.Sprintf("[[mirror]]\nurl = %q\ndomains = ['partner.test']\n", refuser.url())
+	i.token = i.configure().newToken("app")
+	records := i.serve().signMany(3)
+	i.awaitStandby()
+	i.awaitForwarding(refuser)
+	i.saveKeys()
+	s.addRoutes(i, records[0])
+	s.addMetrics(i)
+
+	// show passes over a command that the tree does not have. Some report a fault by their exit code, so that is free.
+	show := func(i *install, command string, args ...string) {
+		name := "mir-keyd " + command
+		if !s["command "+name] {
+			return
+		}
+		r := run(i.command(append(strings.Fields(command+" --json"), args...)...))
+		if r.stdout == "" {
+			t.Logf("%s of %s printed no result: %s", name, tr.name, r.stderr)
+		}
+		for line := range strings.Lines(r.stdout) {
+			s.add("JSON from %s", name)
+			s.addMembers(t, name, line)
+		}
+	}
+	sample := decode[signed](t, string(records[0].Claim))
+	seed := hex.EncodeToString(NewIssuer("shop.test", "imported").Private.Seed())
+
+	show(i, "version")
+	show(i, "config check")
+	show(i, "status")
+	show(i, "doctor")
+	show(i, "sync")
+	show(i, "token create", "other", "--expires", "30d")
+	show(i, "token list")
+	show(i, "token revoke", "other")
+	show(i, "subject", "--user-id", "u-0")
+	show(i, "sign", "--type", "account.created", "--user-id", "u-0")
+	show(i, "sign", "--type", "account.created", "--user-id", "u-0", "--records")
+	show(i, "lookup", "--registry", i.url(), "--registry", refuser.url(), "--subject", sample.Subject)
+	show(i, "verify", WriteFile(t, i.dir, "claim.json", string(records[0].Claim)))
+	show(i, "forward list")
+	show(i, "forward drop")
+	show(i, "forward retry")
+	show(i, "forward rewind")
+	show(i, "mirror rewind")
+	show(i, "erase", records[1].ClaimID, "--reason", "asked")
+	show(i, "erase", "--list")
+	show(i, "rotate", "--wait")
+	show(i, "revoke", sample.KeyFingerprint, "--yes")
+	show(i, "keys import", WriteFile(t, i.dir, "seed", seed))
+	show(i, "keys list")
+	show(i, "keys history")
+	show(i, "master-key rotate")
+	show(i, "backup", "--recipient", i.newRecipient(), "backup.age")
+	i.stop()
+	refuser.stop()
+	show(i, "migrate", "--to", PostgresURL(t))
+
+	fresh := newInstall(t, tr, "")
+	show(fresh, "init", "--config", "init.toml", "--domain", "shop.test", "--behind-proxy")
+	show(fresh.configure(), "restore", "--identity", i.path("identity"), "--force", i.path("backup.age"))
+}
+
+// Whoever adds a command adds it to the tour, so that a release needs nothing but its line.
+func TestTheTourShowsEveryCommand(t *testing.T) {
+	t.Parallel()
+	s := today.surface(t)
+	isGroup := func(command string) bool {
+		for line := range s {
+			if strings.HasPrefix(line, command+" ") {
+				return true
+			}
+		}
+		return false
+	}
+	for line := range s {
+		name, isCommand := strings.CutPrefix(line, "command ")
+		hasNoResult := name == "mir-keyd serve" || strings.HasPrefix(name, "mir-keyd completion")
+		if isCommand && !isGroup(line) && !hasNoResult && !s["JSON from "+name] {
+			t.Errorf("the tour got no JSON from %s; add a line to addTour", name)
+		}
+	}
+}
