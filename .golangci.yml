@@ -2,7 +2,7 @@ version: "2"
 
 run:
   tests: true
-  build-tags: [installed]
+  build-tags: [installed, compat]
 
 issues:
   max-issues-per-linter: 0

@@ -94,7 +94,7 @@ func (db *DB) Write(ctx context.Context, fn func(*Tx) error) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return db.engine.write(ctx, fn)
+	return db.engine.write(ctx, db.checkingSchema(ctx, fn))
 }
 
 // Exec is [DB.Write] for one statement. It returns the number of rows changed.
