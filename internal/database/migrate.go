@@ -22,6 +22,9 @@ func (db *DB) migrate(ctx context.Context) error {
 		return err
 	}
 	defer lock.Release()
+	if err := db.checkNotHidden(ctx); err != nil {
+		return err
+	}
 	stored, err := db.storedSchema(ctx)
 	if err != nil {
 		return fmt.Errorf("cannot read the database: %w", err)
@@ -47,6 +50,29 @@ func (db *DB) migrate(ctx context.Context) error {
 	})
 }
 
+// checkNotHidden fails if an installation lies further along PostgreSQL's search path than the schema that new tables
+// go to. goose looks only in the latter, so an empty installation would be made in front of the real one.
+func (db *DB) checkNotHidden(ctx context.Context) error {
+	if !db.IsPostgres() {
+		return nil
+	}
+	// It takes both tables, since another program may have a schema_versions too.
+	const query = `SELECT nspname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
+		WHERE pg_class.oid IN (to_regclass('schema_versions'), to_regclass('log_hashes'))
+		AND nspname <> current_schema()
+		GROUP BY nspname HAVING COUNT(*) = 2`
+	schema, err := Value[string](ctx, db, query)
+	if err != nil {
+		return fmt.Errorf("cannot read the database: %w", err)
+	}
+	if schema != "" {
+		const format = "the installation is in the PostgreSQL schema %q, but search_path starts with another; " +
+			"add search_path=%[1]s to the database URL"
+		return fmt.Errorf(format, schema)
+	}
+	return nil
+}
+
 // storedSchema returns the database's version, which is 0 for a new one. Every release reads the table of versions
 // through goose, so goose creates it. It runs no migration: its transactions would not take the write lock.
 func (db *DB) storedSchema(ctx context.Context) (int64, error) {
@@ -67,11 +93,7 @@ func (db *DB) storedSchema(ctx context.Context) (int64, error) {
 // advance takes the tables from one version to a later one.
 func (db *DB) advance(ctx context.Context, tx *Tx, steps history, from, to int64) error {
 	for i := from; i < to; i++ {
-		script := steps[i]
-		if db.IsPostgres() {
-			script = toPostgres.Replace(script)
-		}
-		if err := tx.Exec(ctx, script); err != nil {
+		if err := db.runScript(ctx, tx, steps[i]); err != nil {
 			return fmt.Errorf("migrating to schema %d: %w", i+1, err)
 		}
 	}
@@ -80,6 +102,19 @@ func (db *DB) advance(ctx context.Context, tx *Tx, steps history, from, to int64
 		return db.stopOlderWriters(ctx, tx, steps[:to].tables())
 	}
 	return nil
+}
+
+func (db *DB) runScript(ctx context.Context, tx *Tx, script string) error {
+	if !db.IsPostgres() {
+		return tx.Exec(ctx, script)
+	}
+	// A limit that is meant for queries would cancel a long migration at every start.
+	if err := tx.Exec(ctx, "SET LOCAL statement_timeout = 0"); err != nil {
+		return err
+	}
+	// tx.Exec would take a question mark in a string for a placeholder, and store its number.
+	_, err := tx.executor.(session).conn.ExecContext(ctx, toPostgres.Replace(script))
+	return err
 }
 
 // Load fills an empty database with rows that were exported under a schema, which may be an older one. They go into

@@ -87,3 +87,42 @@ func TestLoadingNeverReplacesAnInstallation(t *testing.T) {
 	err := db.LoadBefore(t.Context(), "SELECT 1", func(func(database.Rows) error) error { return nil })
 	Equal(t, "refused", errors.Is(err, database.ErrNotEmpty), true)
 }
+
+func TestAMigrationHasNoPlaceholders(t *testing.T) {
+	EachEngine(t, func(t *testing.T, options database.Options) {
+		db := OpenDatabase(t, options)
+		OK(t, db.AdvanceBy(t.Context(), "INSERT INTO forwards (url, sent, failure) VALUES ('/?a=1', 0, '')"))
+		Equal(t, "the text", Must(database.Value[string](t.Context(), db, "SELECT url FROM forwards"))(t), "/?a=1")
+	})
+}
+
+func TestOnlyAMigrationOutlastsTheStatementTimeout(t *testing.T) {
+	db := OpenDatabase(t, database.Options{URL: PostgresURL(t) + "&statement_timeout=1000"})
+	const slow = "SELECT pg_sleep(1.2)"
+	OK(t, db.AdvanceBy(t.Context(), slow))
+	_, err := db.Exec(t.Context(), slow)
+	Fails(t, err, "statement timeout")
+}
+
+func TestOlderWritersAreStoppedAtATableThatTakesAnothersName(t *testing.T) {
+	db := OpenDatabase(t, database.Options{Dir: t.TempDir()})
+	const replace = "ALTER TABLE blocks RENAME TO old_blocks;\nCREATE TABLE blocks (block BIGINT);"
+	OK(t, db.AdvanceBy(t.Context(), stopWriters))
+	OK(t, db.AdvanceBy(t.Context(), stopWriters, replace))
+	const count = "SELECT COUNT(*) FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?"
+	for _, table := range []string{"blocks", "old_blocks"} {
+		Equal(t, "triggers on "+table, Must(database.Value[int](t.Context(), db, count, table))(t), 3)
+	}
+}
+
+func TestAnInstallationIsNotHiddenByASchemaEarlierInTheSearchPath(t *testing.T) {
+	url := PostgresURL(t)
+	// The default search path starts with the role's name, once such a schema exists.
+	Must(OpenDatabase(t, database.Options{URL: url}).Exec(t.Context(), "CREATE SCHEMA AUTHORIZATION CURRENT_USER"))(t)
+	_, err := database.Open(t.Context(), database.Options{URL: url})
+	Fails(t, err, `schema "public"`, "search_path")
+
+	OpenDatabase(t, database.Options{URL: url + "&search_path=public"})
+	OpenDatabase(t, database.Options{URL: url + "&search_path=mir"})
+	OpenDatabase(t, database.Options{URL: url}) // each schema now has its own
+}

@@ -32,6 +32,15 @@ func (db *DB) checkingSchema(ctx context.Context, fn func(*Tx) error) func(*Tx) 
 	}
 }
 
+// CheckSchema fails once another process has migrated the database beyond this program.
+func (db *DB) CheckSchema(ctx context.Context) error {
+	stored, err := Value[int64](ctx, db, selectSchema)
+	if err != nil {
+		return err
+	}
+	return checkKnown(stored)
+}
+
 func checkKnown(stored int64) error {
 	if stored <= SchemaVersion() {
 		return nil
@@ -57,7 +66,10 @@ const (
 
 // On SQLite a program passes by having a function. The trigger never calls it, but without it no write compiles, and
 // SQLite's error gives only the missing name. So the name is the message.
-const sqliteTrigger = `CREATE TRIGGER IF NOT EXISTS older_%[1]s_%[2]s BEFORE %[2]s ON %[1]s WHEN 0
+//
+// A trigger follows its table through a rename, so one of the same name may be on another table.
+const sqliteTrigger = `DROP TRIGGER IF EXISTS older_%[1]s_%[2]s;
+	CREATE TRIGGER older_%[1]s_%[2]s BEFORE %[2]s ON %[1]s WHEN 0
 	BEGIN SELECT "` + upgradeNeeded + `"(); END`
 
 func init() {
