@@ -60,6 +60,10 @@ func (n Installation) Write(
 	if err != nil {
 		return header, err
 	}
+	// On PostgreSQL, a table that a migration has rebuilt meanwhile looks empty to the snapshot.
+	if err := n.DB.CheckSchema(ctx); err != nil {
+		return header, err
+	}
 	if err := encoder.Encode(database.Rows{}); err != nil {
 		return header, err
 	}
