@@ -39,11 +39,9 @@ func checkOut(t *testing.T, commit string) string {
 	return checkouts.get(t, commit, func() string {
 		archive := filepath.Join(t.TempDir(), "source.tar")
 		r := run(exec.Command(need.Program(t, "git"), "-C", need.Root(), "archive", "--output", archive, commit))
-		if r.code != 0 && os.Getenv("CI") == "true" {
-			t.Fatalf("the git history of %s is missing, and CI=true forbids skipping: %s", commit, r.stderr)
-		}
 		if r.code != 0 {
-			t.Skipf("skipped: the git history of %s is missing: %s", commit, r.stderr)
+			t.Log(r.stderr)
+			need.Missing(t, "the git history of "+commit)
 		}
 		cache := filepath.Join(Must(os.UserCacheDir())(t), "mir-keyd-releases")
 		OK(t, os.MkdirAll(cache, 0o755))

@@ -69,21 +69,32 @@ func (s surface) addSchema(t *testing.T, tr tree) {
 	for n, script := range tr.scripts(t) {
 		statements := strings.Fields(sqlComment.ReplaceAllString(script, ""))
 		s.add("migration %d as released (%.6x)", n+1, sha256.Sum256([]byte(strings.Join(statements, " "))))
-		s.addMoves(script)
+		s.addMoves(n+1, script)
 	}
 }
 
-func (s surface) addMoves(script string) {
+func (s surface) addMoves(number int, script string) {
 	for _, match := range movesLine.FindAllStringSubmatch(script, -1) {
-		s.add("move of %s", match[1])
+		s.add("move of %s in migration %d", match[1], number)
 	}
 }
 
-// moves reports whether a line is of a column whose data a migration says it has moved. The drills hold it to that.
-func (s surface) moves(line string) bool {
+// movesSince reports whether a line is of a column whose data a migration says it has moved. The drills hold it to
+// that. A move that the earlier surface has already made excuses nothing.
+func (s surface) movesSince(earlier surface, line string) bool {
 	words := strings.Fields(line)
-	table, _, _ := strings.Cut(words[1], ".")
-	return words[0] == "column" && (s["move of "+words[1]] || s["move of "+table])
+	if words[0] != "column" {
+		return false
+	}
+	column := words[1]
+	table, _, _ := strings.Cut(column, ".")
+	for move := range s {
+		covers := strings.HasPrefix(move, "move of "+column+" ") || strings.HasPrefix(move, "move of "+table+" ")
+		if covers && !earlier[move] {
+			return true
+		}
+	}
+	return false
 }
 
 func TestAColumnMayGoOnlyIfAMigrationMovesIt(t *testing.T) {
@@ -92,7 +103,19 @@ func TestAColumnMayGoOnlyIfAMigrationMovesIt(t *testing.T) {
 		earlier.add("column %s (BIGINT) on SQLite", column)
 	}
 	later := surface{"column claims.id (TEXT) on SQLite": true}
-	later.addMoves("-- mir-keyd: moves claims.ts\n-- mir-keyd: moves blocks\nALTER TABLE claims DROP COLUMN ts_old;")
+	later.addMoves(2, "-- mir-keyd: moves claims.ts\n-- mir-keyd: moves blocks\nALTER TABLE claims DROP COLUMN ts_old")
 	Equal(t, "gone", strings.Join(gone(earlier, later), "; "),
 		"column claims.id (BIGINT) on SQLite; column claims.ts_old (BIGINT) on SQLite")
+}
+
+func TestAReleasedMoveExcusesNoLaterRemoval(t *testing.T) {
+	const column = "column blocks.latest (BIGINT) on SQLite"
+	const move = "-- mir-keyd: moves blocks"
+	earlier := surface{column: true}
+	earlier.addMoves(2, move)
+	later := surface{}
+	later.addMoves(2, move)
+	Equal(t, "gone", strings.Join(gone(earlier, later), "; "), column)
+	later.addMoves(3, move)
+	Equal(t, "gone after a move of its own", len(gone(earlier, later)), 0)
 }

@@ -61,7 +61,7 @@ func (s surface) addNamesInSource(t *testing.T, tr tree) {
 // gone returns what an earlier surface has and a later one lacks.
 func gone(earlier, later surface) (lines []string) {
 	for _, line := range slices.Sorted(maps.Keys(earlier)) {
-		if !later[line] && !later.moves(line) {
+		if !later[line] && !later.movesSince(earlier, line) {
 			lines = append(lines, line)
 		}
 	}

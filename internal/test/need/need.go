@@ -10,7 +10,8 @@ import (
 	"testing"
 )
 
-func missing(t testing.TB, what string) {
+// Missing ends a test for want of something.
+func Missing(t testing.TB, what string) {
 	t.Helper()
 	if os.Getenv("CI") == "true" {
 		t.Fatalf("%s is missing, and CI=true forbids skipping", what)
@@ -30,7 +31,7 @@ func Program(t testing.TB, name string) string {
 			return found[len(found)-1]
 		}
 	}
-	missing(t, name)
+	Missing(t, name)
 	return ""
 }
 
@@ -46,7 +47,7 @@ func ReferenceData(t testing.TB, name string) string {
 	t.Helper()
 	path := filepath.Join(Root(), "..", "shared", "data", name)
 	if _, err := os.Stat(path); err != nil {
-		missing(t, "the reference data set "+name)
+		Missing(t, "the reference data set "+name)
 	}
 	return path
 }
