@@ -38,8 +38,8 @@ type Options struct {
 type Provider struct {
 	api    *sdk.Client
 	zoneID string
-	// zoneIDs remembers the IDs that were looked up, by zone name.
-	zoneIDs sync.Map
+	// zoneIDs remembers the IDs that were looked up, by zone name. A pointer keeps Provider comparable.
+	zoneIDs *sync.Map
 }
 
 // New returns a provider. It makes no request.
@@ -67,7 +67,7 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 	if options.Endpoint != "" {
 		loaded.BaseEndpoint = &options.Endpoint
 	}
-	return &Provider{api: sdk.NewFromConfig(loaded), zoneID: options.ZoneID}, nil
+	return &Provider{api: sdk.NewFromConfig(loaded), zoneID: options.ZoneID, zoneIDs: new(sync.Map)}, nil
 }
 
 func explain(err error) error {
