@@ -13,16 +13,20 @@ import (
 // Import adds keys from elsewhere. A private key is the next to sign. A public
 // key stays published: with its expiry, or else with one after the overlap.
 func (r *Ring) Import(now time.Time, imported Import) error {
+	before := r.inDocument()
 	if imported.Private != nil {
-		return r.importPrivate(now, imported.Private)
+		if err := r.importPrivate(now, imported.Private); err != nil {
+			return err
+		}
 	}
 	for _, public := range imported.Public {
 		if err := r.importPublic(now, public); err != nil {
 			return err
 		}
 	}
-	if r.Full() {
-		return fmt.Errorf("%s would have %d keys, too many for verifiers", r.Domain, len(r.Keys))
+	if r.Full() && r.inDocument() > before {
+		return fmt.Errorf(`%s would have %d keys, too many for verifiers; leave out the oldest, `+
+			`or make room with "mir-keyd keys prune"`, r.Domain, r.inDocument())
 	}
 	return nil
 }
@@ -78,6 +82,9 @@ func (r *Ring) importPublic(now time.Time, public claim.Key) error {
 		known.Created = public.Created
 	}
 	before := *known
+	if known.State == Retired { // it may have been pruned
+		known.Purged = false
+	}
 	if !public.Expires.IsZero() {
 		known.Expires = earlierExpiry(known.Expires, public.Expires)
 		if known.sighting.Undated { // it was purged only for want of this date

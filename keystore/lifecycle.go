@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/ceiling"
 )
 
 // Policy is a domain's durations.
@@ -62,13 +63,17 @@ func (r *Ring) Publication(now time.Time, policy Policy) Publication {
 	}
 	for i := range r.Keys {
 		key := &r.Keys[i]
-		if !key.Purged {
-			want.Document = append(want.Document, key.Key)
+		if key.Purged {
+			continue
 		}
+		want.Document = append(want.Document, key.Key)
 		pastRetention := key.State == Retired && !policy.DNSOnly && !now.Before(key.Expires.Add(policy.DNSRetention))
 		if key.State != Revoked && !pastRetention {
 			want.DNS = append(want.DNS, key.Public)
 		}
+	}
+	if !policy.DNSOnly {
+		want.DNS = r.trimDNS(want.DNS)
 	}
 	return want
 }
@@ -86,7 +91,7 @@ func (r *Ring) NextChange(now time.Time, policy Policy) (next time.Time) {
 		switch key := &r.Keys[i]; {
 		case key.State == Retiring:
 			consider(key.OverlapEnd(policy))
-		case key.State == Retired && !policy.DNSOnly:
+		case key.State == Retired && !policy.DNSOnly && !key.Purged:
 			consider(key.Expires.Add(policy.DNSRetention))
 		}
 	}
@@ -102,12 +107,6 @@ func (r *Ring) ActivateFirst(now time.Time) bool {
 	}
 	r.activate(now, key, "the domain had no active key")
 	return true
-}
-
-// Full reports whether one more key would make mir.json too long for verifiers.
-func (r *Ring) Full() bool {
-	const roomForEmergencies = 100
-	return len(r.Keys) >= claim.MaxDocumentKeys-roomForEmergencies
 }
 
 // Rotate switches to the standby if no cache can lack it, and reports whether it did.
@@ -137,15 +136,18 @@ func (r *Ring) activate(now time.Time, key *Key, reason string) {
 // Revoke ends keys as of at, and promotes a standby that is already published.
 // Revoking again can move the expiry earlier or purge the key, but never undo either.
 func (r *Ring) Revoke(now, at time.Time, purge bool, keys ...*Key) {
+	wasReadable := r.inDocument() <= ceiling.Document
+	var replaced []claim.PublicKey
 	for _, key := range keys {
 		before := *key
 		if key.MaySign() {
 			key.Replaced = now
+			replaced = append(replaced, key.Public)
 		}
 		key.Expires = earlierExpiry(key.Expires, at)
 		key.State = Revoked
 		key.Purged = key.Purged || purge
-		key.sighting = sighting{}
+		key.sighting = sighting{NeverSigned: before.State == Next || before.sighting.NeverSigned}
 		if *key == before {
 			continue
 		}
@@ -158,4 +160,7 @@ func (r *Ring) Revoke(now, at time.Time, purge bool, keys ...*Key) {
 	}
 	r.ActivateFirst(now)
 	r.topUp(now)
+	if wasReadable { // or else purging would end claims and mend nothing
+		r.makeRoom(now, replaced)
+	}
 }

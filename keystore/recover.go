@@ -17,6 +17,9 @@ func (r *Ring) Recover(now, backedUp time.Time, policy Policy, evidence []Eviden
 	r.adopt(evidence)
 
 	restore := recovery{ring: r, now: now, backedUp: backedUp, policy: policy}
+	restore.dnsIsFull = !policy.DNSOnly && slices.ContainsFunc(evidence, func(e Evidence) bool {
+		return e.Kind == FromDNS && len(e.Keys) >= r.roomInDNS()
+	})
 	for i := range r.Keys {
 		key := &r.Keys[i]
 		before := *key
@@ -59,6 +62,8 @@ type recovery struct {
 	now      time.Time
 	backedUp time.Time
 	policy   Policy
+	// dnsIsFull is set if old keys may have left DNS early, for want of room.
+	dnsIsFull bool
 }
 
 // recoverKey gives a key its state after a restore. Two things must stay true: a key
@@ -67,10 +72,12 @@ type recovery struct {
 func (c recovery) recoverKey(key *Key, facts keyFacts) (doubt string) {
 	agedOut := c.mayHaveAgedOutOfDNS(key, facts)
 	facts, doubt = c.explainAbsenceFromDNS(key, facts, agedOut)
-	removedFromDNS := facts.leftDNS && !agedOut
+	removedFromDNS := facts.leftDNS && !agedOut && !c.dnsIsFull
 
 	key.sighting = sighting{}
 	switch {
+	case key.Purged:
+		// Only an import publishes a purged or pruned key again.
 	case facts.withdrawn:
 		key.State = Revoked
 		key.Purged = true
@@ -119,6 +126,9 @@ func (c recovery) explainAbsenceFromDNS(key *Key, facts keyFacts, agedOut bool) 
 	case key.State != Next && c.neverReachedDNS(key):
 		facts.leftDNS = false
 		return facts, "had not reached DNS at the time of the backup, so DNS cannot show whether it was revoked"
+	case c.dnsIsFull:
+		facts.leftDNS = false
+		return facts, "has left DNS, which is too full to tell want of room from a revocation"
 	case agedOut:
 		facts.expires = c.now.Add(-c.policy.DNSRetention)
 		return facts, "has left DNS, and the backup is too old to tell age from a revocation"

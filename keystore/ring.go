@@ -33,7 +33,7 @@ type Key struct {
 	Activated   time.Time
 	// Replaced is when the key stopped signing, or was found unable to.
 	Replaced time.Time
-	// Purged keeps a revoked key out of mir.json as well.
+	// Purged keeps a revoked or pruned key out of every channel.
 	Purged bool
 
 	sighting sighting
@@ -83,9 +83,15 @@ type Findings struct {
 	Failures []string `json:"failures"`
 	// Manual lists the DNS changes that the operator has to make.
 	Manual []string `json:"manual"`
+	// Notes say what could not be checked, or explain a channel's state.
+	Notes []string `json:"notes,omitempty"`
+	// TakenInDNS is how many of the places for keys go to values that are not ours.
+	TakenInDNS int `json:"takenInDNS,omitzero"`
+	// StraysUntil is when no cache leads any longer to keys that were written behind a wildcard.
+	StraysUntil time.Time `json:"straysUntil,omitzero"`
 }
 
-// Channel is what one URL or name server showed.
+// Channel is what one address of the site, one name server or a resolver showed.
 type Channel struct {
 	Kind  string `json:"kind"` // "https" or "dns"
 	Where string `json:"where"`
@@ -98,6 +104,8 @@ type Channel struct {
 	Outdated []string `json:"outdated"`
 	// Unknown holds values that are not ours, and are left alone.
 	Unknown []string `json:"unknown"`
+	// Cached is set for a resolver that still holds an older answer.
+	Cached bool `json:"cached,omitzero"`
 }
 
 // Clone returns a copy that can be changed without affecting r, less any

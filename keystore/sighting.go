@@ -35,6 +35,8 @@ type sighting struct {
 	Caches wait `json:"caches,omitzero"`
 	// Undated marks a key that a restore purged only for want of its expiry.
 	Undated bool `json:"undated,omitzero"`
+	// NeverSigned marks a key that was revoked while it was still the standby.
+	NeverSigned bool `json:"neverSigned,omitzero"`
 }
 
 // cacheHorizon remembers earlier, longer TTLs: lowering one does not reach the
@@ -98,6 +100,9 @@ func (r *Ring) recordKey(now Moment, key *Key, look Look) {
 		r.note(now.Wall, key, event, "caches may lack it for "+typed.FormatDuration(cached))
 	default:
 		seen.Caches = seen.Caches.restartIfAhead(now)
+		if waiting { // caches that keep today's answer longer than was known may have kept the older one too
+			seen.Caches.Length = max(seen.Caches.Length, r.caches.Lifetime)
+		}
 	}
 }
 

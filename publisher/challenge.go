@@ -10,6 +10,8 @@ import (
 	"github.com/libdns/libdns"
 
 	"github.com/mir-keyd/mir-keyd/dnsprovider"
+	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/sight"
 	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 )
 
@@ -25,30 +27,42 @@ func (p *Publisher) Challenge(domain, name, value string) Challenge {
 	return Challenge{p.domains[domain], name, value}
 }
 
-// Add writes the value.
+// Add writes the value, unless that would change what another name resolves to.
 func (c Challenge) Add(ctx context.Context) error {
-	return c.write(ctx, dnsprovider.Provider.AppendRecords)
+	chain, err := c.domain.outside.locate(ctx, c.name)
+	if err != nil {
+		return err
+	}
+	if err := dnsquery.CheckWrite(ctx, chain); err != nil {
+		return err
+	}
+	return c.write(ctx, chain, dnsprovider.Provider.AppendRecords)
 }
 
 // Remove deletes the value.
 func (c Challenge) Remove(ctx context.Context) error {
-	return c.write(ctx, dnsprovider.Provider.DeleteRecords)
+	chain, err := c.domain.outside.locate(ctx, c.name)
+	if err != nil {
+		return err
+	}
+	return c.write(ctx, chain, dnsprovider.Provider.DeleteRecords)
 }
 
 // recordChange is one of the two writes of a provider.
 type recordChange func(dnsprovider.Provider, context.Context, string, []libdns.Record) ([]libdns.Record, error)
 
-func (c Challenge) write(ctx context.Context, change recordChange) error {
+func (c Challenge) write(ctx context.Context, chain []dnsquery.Place, change recordChange) error {
 	host, err := c.domain.host(ctx)
 	if err != nil {
 		return err
 	}
-	chain, err := c.domain.outside.locate(ctx, c.name)
+	zone, name := records(chain)
+	held, err := host.GetTXT(ctx, zone, name)
 	if err != nil {
 		return err
 	}
-	zone, name := records(chain)
-	_, err = change(host, ctx, zone, []libdns.Record{libdns.TXT{Name: name, TTL: time.Minute, Text: c.value}})
+	ttl := sharedTTL(chain, held, time.Minute)
+	_, err = change(host, ctx, zone, []libdns.Record{libdns.TXT{Name: name, TTL: ttl, Text: c.value}})
 	return err
 }
 
@@ -59,7 +73,7 @@ func (c Challenge) Wait(ctx context.Context) error {
 	for tries := 1; ; tries++ {
 		chain, err := c.domain.outside.locate(ctx, c.name)
 		if err == nil {
-			views := c.domain.outside.dns(ctx, chain)
+			views := c.domain.outside.dns(ctx, chain, sight.Full).withoutResolver()
 			lagging := slices.IndexFunc(views, func(v view) bool { return !slices.Contains(v.foreign, c.value) })
 			if lagging < 0 {
 				return nil

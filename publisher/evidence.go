@@ -9,6 +9,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/sight"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
 
@@ -45,8 +46,8 @@ func (d *domain) keysInDNS(ctx context.Context) ([]claim.Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	if d.host == nil {
-		views := d.outside.dns(ctx, chain)
+	if d.host == nil || chain[len(chain)-1].Wildcard { // behind a wildcard, any keys are at its target
+		views := d.outside.dns(ctx, chain, sight.Full).withoutResolver()
 		for _, v := range views {
 			hasOtherKey := slices.ContainsFunc(v.keys, func(k claim.Key) bool { return !views[0].serves(k.Public) })
 			if v.err != nil || hasOtherKey || len(v.keys) != len(views[0].keys) {

@@ -3,20 +3,18 @@ package publisher
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
-
-	"github.com/miekg/dns"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/sight"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
-// view is what one URL or name server shows.
+// view is what one address of the site, one name server or a resolver shows.
 type view struct {
 	channel verifier.Channel
 	where   string
@@ -24,92 +22,109 @@ type view struct {
 	// foreign holds what is there besides usable keys.
 	foreign  []string
 	lifetime time.Duration
+	// lingers is how long verifiers may still come here once the record that leads here is removed.
+	lingers time.Duration
 	// err is set if there was no usable answer.
 	err error
+
+	resolver bool
+	// cached is set for a resolver's older answer, and passedOver for a dead address beside a live one.
+	// Neither misleads a verifier that asks afresh.
+	cached, passedOver bool
+	// byWildcard is set if a name server gave the values of the name that a wildcard leads to.
+	byWildcard bool
+}
+
+// channelViews is every view of one channel, and what limits them.
+type channelViews struct {
+	views []view
+	notes []sight.Note
 }
 
 // outside is the world as verifiers see it.
 type outside interface {
-	https(ctx context.Context) view
 	// locate finds where a name's TXT records are kept.
 	locate(ctx context.Context, name string) ([]dnsquery.Place, error)
-	// dns asks every authoritative server along a chain from locate.
-	dns(ctx context.Context, chain []dnsquery.Place) []view
+	// look sees the site, and the records along a chain from locate unless that is empty.
+	look(ctx context.Context, chain []dnsquery.Place, depth sight.Depth) (site, records channelViews)
+	// dns is the second half of look.
+	dns(ctx context.Context, chain []dnsquery.Place, depth sight.Depth) channelViews
+	wildcardTargets(ctx context.Context, place dnsquery.Place) []dnsquery.WildcardTarget
 }
 
-type network struct {
-	domain, url string
-	fetcher     *keyfetch.Fetcher
-	locator     dnsquery.Locator
-	zone        string
-	builtin     bool
-}
-
-func newNetwork(d *config.Domain, fetcher *keyfetch.Fetcher) *network {
-	n := &network{domain: d.Name, url: d.CheckURL, fetcher: fetcher, locator: Locator(d, fetcher.Resolver)}
-	if d.DNS != nil {
-		n.zone = d.DNS.Zone
-		n.builtin = d.DNS.Provider == config.Builtin
-	}
-	return n
-}
+// network is the real outside.
+type network struct{ *sight.Observer }
 
 // Locator finds a domain's name servers as its settings say. d may be nil.
 func Locator(d *config.Domain, resolvers []string) dnsquery.Locator {
-	locator := dnsquery.Locator{Resolver: resolvers}
-	if d != nil && d.DNS != nil {
-		locator.Check = d.DNS.CheckServers
-		if d.DNS.Server != "" {
-			locator.Known = []string{d.DNS.Server}
+	return config.Observer("", d, &verifier.Discovery{Resolvers: resolvers}).Locator
+}
+
+func (n network) locate(ctx context.Context, name string) ([]dnsquery.Place, error) {
+	return n.Locate(ctx, name)
+}
+
+func (n network) wildcardTargets(ctx context.Context, place dnsquery.Place) []dnsquery.WildcardTarget {
+	return n.Locator.WildcardTargets(ctx, place)
+}
+
+func (n network) look(ctx context.Context, chain []dnsquery.Place, depth sight.Depth) (site, records channelViews) {
+	look := n.Look(ctx, chain, depth)
+	site.notes = look.Site.Notes
+	for _, page := range look.Site.Pages {
+		v := view{
+			channel:    verifier.HTTPS,
+			where:      page.Where,
+			keys:       page.Response.Document.Keys,
+			err:        page.Err,
+			passedOver: page.PassedOver,
+			lingers:    page.AddressTTL,
 		}
+		if page.Err == nil {
+			v.lifetime = page.Response.Reach()
+		} else if page.Response.Status != 0 { // a CDN keeps a 404 as well, where it is told to
+			shared, _ := page.Response.SharedLifetime()
+			v.lifetime = min(shared, keyfetch.MaxSharedLifetime)
+		}
+		site.views = append(site.views, v)
 	}
-	return locator
+	return site, recordViews(look.Records, chain)
 }
 
-// maxSharedLifetime keeps a site that lets CDNs cache for a year from blocking rotation.
-const maxSharedLifetime = 24 * time.Hour
-
-func (n *network) https(ctx context.Context) view {
-	response, err := n.fetcher.Get(ctx, n.domain, n.url)
-	v := view{channel: verifier.HTTPS, where: response.URL, keys: response.Document.Keys, err: err}
-	if err == nil {
-		v.lifetime = max(response.Lifetime(), min(response.SharedLifetime(), maxSharedLifetime))
-	}
-	return v
+func (n network) dns(ctx context.Context, chain []dnsquery.Place, depth sight.Depth) channelViews {
+	return recordViews(n.Records(ctx, chain, depth), chain)
 }
 
-func (n *network) locate(ctx context.Context, name string) ([]dnsquery.Place, error) {
-	name = dns.Fqdn(name)
-	direct := []dnsquery.Place{{Name: name, Zone: dns.Fqdn(n.zone), Servers: dnsquery.Servers(n.locator.Check)}}
-	if n.builtin && len(n.locator.Check) > 0 {
-		return direct, nil
+func recordViews(records sight.Records, chain []dnsquery.Place) channelViews {
+	all := channelViews{notes: records.Notes}
+	add := func(s dnsquery.Sight) *view {
+		last := chain[len(chain)-1]
+		v := view{channel: verifier.DNS, where: s.Where, lifetime: s.Answer.TTL, err: s.Err}
+		v.keys, v.foreign = splitValues(s.Answer.Texts())
+		if s.Server.ParentOnly {
+			v.lingers = s.Server.ParentTTL
+		}
+		v.byWildcard = last.Wildcard && s.Err == nil && s.Answer.Name != last.Name
+		all.views = append(all.views, v)
+		return &all.views[len(all.views)-1]
 	}
-	chain, err := n.locator.Locate(ctx, name)
-	switch {
-	case n.zone == "":
-		return chain, err
-	case err != nil && dns.IsSubDomain(direct[0].Zone, name):
-		// Writing can go on, which matters in a revocation; looking cannot.
-		direct[0].Servers = []dnsquery.Server{{Name: "the name servers", Err: err}}
-		return direct, nil
-	case err != nil:
-		return nil, err
+	for _, server := range records.Servers {
+		add(server)
 	}
-	last := &chain[len(chain)-1]
-	last.Zone = direct[0].Zone
-	if !dns.IsSubDomain(last.Zone, last.Name) {
-		return nil, fmt.Errorf("%s is outside dns.zone %q; correct or remove that setting", last.Name, n.zone)
+	if records.Resolver != nil {
+		v := add(records.Resolver.Sight)
+		v.resolver = true
+		v.cached = records.Resolver.Cached
 	}
-	return chain, nil
+	return all
 }
 
-func (n *network) dns(ctx context.Context, chain []dnsquery.Place) (views []view) {
-	for _, sight := range n.locator.Sights(ctx, chain) {
-		v := view{channel: verifier.DNS, where: sight.Where, lifetime: sight.Answer.TTL, err: sight.Err}
-		v.keys, v.foreign = splitValues(sight.Answer.Texts())
-		views = append(views, v)
+// withoutResolver returns the name servers' views, or the resolver's where it stands in for them.
+func (c channelViews) withoutResolver() []view {
+	if len(c.views) > 1 && c.views[len(c.views)-1].resolver {
+		return c.views[:len(c.views)-1]
 	}
-	return views
+	return c.views
 }
 
 func splitValues(texts []string) (keys []claim.Key, foreign []string) {

@@ -12,6 +12,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/dnsprovider"
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
 	"github.com/mir-keyd/mir-keyd/keystore"
+	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
 // plan is the writes that would make the channels match a ring.
@@ -20,18 +21,28 @@ type plan struct {
 	// chain locates the TXT records; unlocated says why it could not.
 	chain     []dnsquery.Place
 	unlocated error
+	// harm says why the first record must not be added there.
+	harm error
+	// strays are our keys at names that a wildcard leads to.
+	strays []stray
 	// hadLeftover is set if the last look found a mir.json that we do not publish.
 	hadLeftover bool
 
 	host        dnsprovider.Provider
 	add, remove []libdns.Record
-	writeFile   bool
+	// addFitsOnlyAfterRemove is set if the name would pass its ceiling with both sets.
+	addFitsOnlyAfterRemove bool
+	// taken is how many places for keys go to others' values, as far as is known.
+	taken     int
+	writeFile bool
+
+	fileLacksActive, hostLacksActive bool
 	// absent are wanted keys that the DNS host or the file lacks.
 	absent   []claim.PublicKey
 	failures []string
 }
 
-func (p *plan) empty() bool { return len(p.add)+len(p.remove) == 0 && !p.writeFile }
+func (p *plan) empty() bool { return len(p.add)+len(p.remove)+len(p.dueStrays()) == 0 && !p.writeFile }
 
 func (p *plan) fail(what string, err error) {
 	if err != nil {
@@ -45,8 +56,14 @@ func (d *domain) txtName() string { return claim.TXTLabel + "." + d.name }
 func (d *domain) survey(ctx context.Context, ring *keystore.Ring, now time.Time) *plan {
 	p := &plan{want: ring.Publication(now, d.policy)}
 	p.hadLeftover = ring.Findings.Leftover
-	if d.provider != "" {
-		p.chain, p.unlocated = d.outside.locate(ctx, d.txtName())
+	p.taken = ring.Findings.TakenInDNS
+	if d.provider == "" {
+		return p
+	}
+	p.chain, p.unlocated = d.outside.locate(ctx, d.txtName())
+	if p.unlocated == nil {
+		p.harm = dnsquery.CheckWrite(ctx, p.chain)
+		p.strays = d.findStrays(ctx, p, ring, now)
 	}
 	return p
 }
@@ -81,6 +98,7 @@ func (d *domain) planFile(p *plan, ring *keystore.Ring) error {
 			`"mir-keyd keys import %[1]s", or, if the data folder was lost, run "mir-keyd restore"`, d.webroot)
 	}
 	p.writeFile = true
+	p.fileLacksActive = lacksActive(ring, held)
 	for _, key := range p.want.Document {
 		if !(view{keys: held}).serves(key.Public) {
 			p.absent = append(p.absent, key.Public)
@@ -89,61 +107,13 @@ func (d *domain) planFile(p *plan, ring *keystore.Ring) error {
 	return nil
 }
 
+func lacksActive(ring *keystore.Ring, held []claim.Key) bool {
+	active := ring.Active()
+	return active != nil && !view{keys: held}.serves(active.Public)
+}
+
 func sameKey(a, b claim.Key) bool {
 	return a.Public == b.Public && a.Created.Equal(b.Created) && a.Expires.Equal(b.Expires)
-}
-
-// records returns the zone, and the name within it, of a chain's TXT records.
-func records(chain []dnsquery.Place) (zone, name string) {
-	last := chain[len(chain)-1]
-	return last.Zone, libdns.RelativeName(last.Name, last.Zone)
-}
-
-func (d *domain) planRecords(ctx context.Context, p *plan, ring *keystore.Ring) (err error) {
-	if p.unlocated != nil {
-		return p.unlocated
-	}
-	p.host, err = d.host(ctx)
-	if err != nil {
-		return err
-	}
-	zone, name := records(p.chain)
-	held, err := p.host.GetTXT(ctx, zone, name)
-	if err != nil {
-		return err
-	}
-	ttl := p.want.TTL
-	if limiter, ok := p.host.(dnsprovider.TTLLimiter); ok {
-		ttl = limiter.NearestTTL(ttl)
-	}
-	wanted := make(map[string]claim.PublicKey, len(p.want.DNS))
-	for _, public := range p.want.DNS {
-		wanted[public.TXT()] = public
-	}
-	present := make([]claim.PublicKey, 0, len(held))
-	for _, value := range held {
-		public, keep := wanted[value.Text]
-		if !keep { // ours in an older spelling, ours and unwanted, or not ours
-			public, _ = claim.ParseTXT(value.Text)
-			keep = slices.Contains(p.want.DNS, public)
-		}
-		switch {
-		case keep:
-			present = append(present, public)
-			if value.TTL != ttl {
-				p.add = append(p.add, libdns.TXT{Name: name, TTL: ttl, Text: value.Text})
-			}
-		case ring.Find(public) != nil:
-			p.remove = append(p.remove, libdns.TXT{Name: name, Text: value.Text})
-		}
-	}
-	for _, public := range p.want.DNS {
-		if !slices.Contains(present, public) {
-			p.add = append(p.add, libdns.TXT{Name: name, TTL: ttl, Text: public.TXT()})
-			p.absent = append(p.absent, public)
-		}
-	}
-	return nil
 }
 
 // apply tries every write, so that one failure does not keep a revoked key published.
@@ -151,16 +121,8 @@ func (d *domain) apply(ctx context.Context, p *plan) {
 	if p.writeFile {
 		p.fail("mir.json is not updated", d.webroot.write(p.want.Document))
 	}
-	if len(p.remove) > 0 {
-		zone, _ := records(p.chain)
-		_, err := p.host.DeleteRecords(ctx, zone, p.remove)
-		p.fail("old keys are not removed from DNS", err)
-	}
-	if len(p.add) > 0 {
-		zone, _ := records(p.chain)
-		_, err := p.host.AppendRecords(ctx, zone, p.add)
-		p.fail("DNS is not updated", err)
-	}
+	d.applyRecords(ctx, p)
+	d.removeStrays(ctx, p)
 }
 
 func (d *domain) describe(p *plan) []string {
@@ -174,5 +136,30 @@ func (d *domain) describe(p *plan) []string {
 	for _, record := range p.add {
 		changes = append(changes, fmt.Sprintf("set TXT %s with TTL %.0f", record.RR().Data, record.RR().TTL.Seconds()))
 	}
+	for _, stray := range p.dueStrays() {
+		changes = append(changes, "remove TXT "+stray.value+" from "+dnsquery.Display(stray.name))
+	}
 	return changes
+}
+
+// repairs says which of a plan's writes put back an active key that something else removed.
+func (d *domain) repairs(ring *keystore.Ring, p *plan) (repairs []string) {
+	active := ring.Active()
+	if active == nil {
+		return nil
+	}
+	// A channel that was only just configured has lost nothing.
+	wasKnown := func(kind verifier.Channel) bool {
+		isOfKind := func(c keystore.Channel) bool { return c.Kind == string(kind) }
+		return d.skipSighting || slices.ContainsFunc(ring.Findings.Channels, isOfKind)
+	}
+	if p.fileLacksActive && wasKnown(verifier.HTTPS) {
+		repairs = append(repairs, fmt.Sprintf("%s had lost the active key %s, and was written again; "+
+			"keep the site's deploys from replacing .well-known", d.webroot, active.ShortID()))
+	}
+	if p.hostLacksActive && wasKnown(verifier.DNS) && len(p.strays) == 0 {
+		repairs = append(repairs, fmt.Sprintf("%s had lost the active key %s, and was written again; "+
+			"have whatever else manages the zone leave that name alone", d.txtName(), active.ShortID()))
+	}
+	return repairs
 }

@@ -13,7 +13,6 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/dnsprovider"
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
 	"github.com/mir-keyd/mir-keyd/keystore"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
@@ -62,13 +61,6 @@ func New(
 	domains []*config.Domain, discovery *verifier.Discovery, keys Keys, ledger Ledger, now func() keystore.Moment,
 ) *Publisher {
 	p := &Publisher{keys: keys, ledger: ledger, now: now, domains: map[string]*domain{}}
-	fetcher := &keyfetch.Fetcher{
-		Resolver:   discovery.Resolvers,
-		RootCAs:    discovery.RootCAs,
-		Proxy:      discovery.Proxy,
-		Dial:       discovery.Dial,
-		AnyAddress: true,
-	}
 	for _, settings := range domains {
 		d := &domain{
 			name:         settings.Name,
@@ -77,7 +69,7 @@ func New(
 			wellKnown:    settings.WellKnown,
 			provider:     settings.Provider(),
 			skipSighting: settings.SkipSighting,
-			outside:      newNetwork(settings, fetcher),
+			outside:      network{config.Observer(settings.Name, settings, discovery)},
 			host:         lazyHost(settings),
 		}
 		if settings.WellKnown == config.WellKnownFile {

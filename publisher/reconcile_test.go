@@ -148,7 +148,7 @@ func TestACNAMELeadsToASideZone(t *testing.T) {
 		h.Seed(owner, "CNAME", "_mir-key."+dnshost.SideZone)
 		lagging := StartResolver(t)
 		r := hostedRig(t, h, lagging.Addr)
-		r.domains[shop].outside.(*network).locator.Known = []string{h.Addr}
+		r.domains[shop].outside.(network).Locator.Known = []string{h.Addr}
 		r.step(0, Goal{})
 		var records []string
 		for _, record := range r.wanted() {
@@ -186,7 +186,7 @@ func TestChecksAskTheAuthoritiesAndNotACache(t *testing.T) {
 	// This resolver knows the zone, but has never heard of _mir-key. Nothing listens on the second address.
 	resolver := StartResolver(t, shop+". SOA ns. admin. 1 1 1 1 1800", shop+". NS ns."+shop, "ns."+shop+". A 127.0.0.1", "ns."+shop+". AAAA ::1")
 	r := newRig(t, resolver.Addr, "[domain.dns]\n"+h.Settings)
-	_, r.domains[shop].outside.(*network).locator.Port, _ = net.SplitHostPort(h.Addr)
+	_, r.domains[shop].outside.(network).Locator.Port, _ = net.SplitHostPort(h.Addr)
 	Equal(t, "where it looked", r.healthy(0, Goal{}).Channels[0].Where, "ns."+shop+" ("+h.Addr+")")
 }
 
@@ -196,7 +196,10 @@ func TestADelegationIsFollowedToItsOwnServers(t *testing.T) {
 	parent.Seed("keys."+dnshost.Zone, "A", "127.0.0.2")
 	parent.Seed(owner, "NS", "keys."+dnshost.Zone)
 	chain := Must(dnsquery.Locator{Resolver: []string{parent.Addr}, Port: port}.Locate(t.Context(), owner))(t)
-	Equal(t, "place", fmt.Sprint(chain), "[{"+owner+" "+owner+" [{keys.shop.example [127.0.0.2:"+port+"] <nil>}] }]")
+	Equal(t, "places and servers", fmt.Sprint(len(chain), len(chain[0].Servers)), "1 1")
+	place, server := chain[0], chain[0].Servers[0]
+	Equal(t, "place", place.Name+" "+place.Zone+" "+place.Alias, owner+" "+owner+" ")
+	Equal(t, "server", fmt.Sprint(server.Name, server.Addresses, server.Err), "keys.shop.example[127.0.0.2:"+port+"] <nil>")
 }
 
 func TestANegativeAnswerIsWaitedOutBeforeTheFirstRotation(t *testing.T) {
@@ -326,6 +329,6 @@ func TestACheckURLByAddressNamesTheDomain(t *testing.T) {
 	defer origin.Close()
 	OK(t, os.Mkdir(filepath.Join(root, shop), 0o755))
 	r := newRig(t, StartResolver(t).Addr, fmt.Sprintf("webroot = %q\ncheck_url = %q", filepath.Join(root, shop), origin.URL))
-	r.domains[shop].outside.(*network).fetcher.Dial = nil
+	r.domains[shop].outside.(network).Fetcher.Dial = nil
 	r.healthy(0, Goal{})
 }

@@ -3,6 +3,7 @@ package publisher
 import (
 	"context"
 	"log/slog"
+	"regexp"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -29,6 +30,7 @@ type job struct {
 	ring     *keystore.Ring
 	setbacks int
 	reported []string
+	troubled bool
 }
 
 // Run reconciles every domain until ctx ends: when something is due, when another
@@ -91,13 +93,19 @@ func (p *Publisher) step(ctx context.Context, j *job, log *slog.Logger) time.Dur
 	return wait
 }
 
+// passingDetails matches what changes while a fault lasts: a time, how long it has lasted, a
+// connection's source port, a request's ID, and the random names that probe for wildcards.
+var passingDetails = regexp.MustCompile(`\d{4}-\d\d-\d\d[T ][\d:.]+|\b(\d+[dhms])+\b|:\d+->|` +
+	`(?i:request ?id|ray ?id):? *[\w-]+|\bmir-[a-z2-7]{12}\b`)
+
 // report logs each finding once, for as long as it lasts.
 func (j *job) report(ctx context.Context, status Status, log *slog.Logger) {
 	var current []string
 	say := func(level slog.Level, message string, details []string) {
 		for _, detail := range details {
-			current = append(current, detail)
-			if !slices.Contains(j.reported, detail) {
+			gist := passingDetails.ReplaceAllString(detail, "")
+			current = append(current, gist)
+			if !slices.Contains(j.reported, gist) {
 				log.Log(ctx, level, message, "detail", detail)
 			}
 		}
@@ -105,14 +113,20 @@ func (j *job) report(ctx context.Context, status Status, log *slog.Logger) {
 	for _, change := range status.Changes {
 		log.Info("published", "change", change)
 	}
+	for _, repair := range status.Repairs {
+		log.Warn("repaired", "detail", repair)
+	}
 	say(slog.LevelError, "publication failed", status.Problems)
 	say(slog.LevelWarn, "DNS needs a change by hand", status.Manual)
 	say(slog.LevelWarn, "needs attention", status.Warnings)
 	if !status.CanSign {
 		say(slog.LevelWarn, "cannot sign yet", status.Waiting)
 	}
-	if len(current) == 0 && len(j.reported) > 0 {
+	troubled := len(current) > 0
+	if j.troubled && !troubled {
 		log.Info("publication is in order again")
 	}
+	say(slog.LevelInfo, "note", status.Notes)
 	j.reported = current
+	j.troubled = troubled
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"net/http"
 	"slices"
 	"time"
 
@@ -12,6 +13,8 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/sight"
 	"github.com/mir-keyd/mir-keyd/keystore"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
@@ -35,16 +38,37 @@ type world struct {
 	values        []libdns.TXT
 	hostDownUntil time.Time
 	file          []claim.Key
-	// sources are the site and two name servers; the site and one server lag.
-	site, primary, secondary source
-	publicKeys               map[string]claim.PublicKey
+	// The site has two addresses, and the zone two servers; all but the primary lag.
+	site, secondSite, primary, secondary source
+	// formerHost is a server that only the parent lists; outerView is the copy of
+	// the zone that only resolvers reach. Either may stop following the primary.
+	formerHost, outerView source
+	// caching is what the site tells caches.
+	caching caching
+	// blindTo hides one thing from the publisher, to show that the simulation notices.
+	blindTo    string
+	publicKeys map[string]claim.PublicKey
 }
 
 // version is what a source serves from some time on.
 type version struct {
 	from time.Time
 	keys []claim.Key
-	ttl  time.Duration
+	// ttl is how long the worst cache keeps it, and told what the publisher makes of the answer.
+	ttl, told time.Duration
+}
+
+// caching is a site's headers, and how long the worst cache then keeps an answer.
+type caching struct {
+	header http.Header
+	worst  time.Duration
+}
+
+var cachings = []caching{
+	{http.Header{}, time.Hour},
+	{http.Header{"Cache-Control": {"max-age=60, stale-while-revalidate=7200"}}, 2*time.Hour + 2*time.Minute},
+	{http.Header{"Cache-Control": {"max-age=600, stale-if-error=36000"}}, 10*time.Hour + 20*time.Minute},
+	{http.Header{"Cache-Control": {"no-cache"}, "Cdn-Cache-Control": {"max-age=86400"}}, day},
 }
 
 // source applies changes late, but in order.
@@ -52,14 +76,27 @@ type source struct {
 	versions  []version
 	lag       time.Duration
 	downUntil time.Time
+	// frozen takes no change. removed is when the record that leads here went, or zero.
+	frozen  bool
+	removed time.Time
+	// lingers is that record's TTL.
+	lingers time.Duration
 }
 
-func (s *source) change(now time.Time, keys []claim.Key, ttl time.Duration) {
+// isReachable reports whether some verifier still comes here.
+func (s *source) isReachable(now time.Time) bool {
+	return s.removed.IsZero() || now.Before(s.removed.Add(s.lingers))
+}
+
+func (s *source) change(now time.Time, keys []claim.Key, ttl, told time.Duration) {
+	if s.frozen {
+		return
+	}
 	from := now.Add(s.lag)
 	if last := s.versions[len(s.versions)-1].from; last.After(from) {
 		from = last
 	}
-	s.versions = append(s.versions, version{from, keys, ttl})
+	s.versions = append(s.versions, version{from, keys, ttl, told})
 }
 
 func (s *source) at(t time.Time) version {
@@ -163,8 +200,16 @@ func (w *world) publishValues() {
 		}
 		keys, ttl = append(keys, claim.Key{Public: w.publicKeys[value.Text]}), max(ttl, value.TTL)
 	}
-	w.primary.change(w.now, keys, cmp.Or(ttl, negativeTTL))
-	w.secondary.change(w.now, keys, cmp.Or(ttl, negativeTTL))
+	ttl = cmp.Or(ttl, negativeTTL)
+	for _, server := range w.servers() {
+		server.change(w.now, keys, ttl, ttl)
+	}
+}
+
+func (w *world) sites() []*source { return []*source{&w.site, &w.secondSite} }
+
+func (w *world) servers() []*source {
+	return []*source{&w.primary, &w.secondary, &w.formerHost, &w.outerView}
 }
 
 // worldFile is the world's mir.json.
@@ -177,23 +222,56 @@ func (f worldFile) read() ([]claim.Key, int, error) { return f.file, 0, nil }
 func (f worldFile) write(keys []claim.Key) error {
 	return f.world.write(func() {
 		f.file = keys
-		f.site.change(f.now, keys, time.Hour)
+		told := keyfetch.Response{Header: f.caching.header}.Reach()
+		if f.blindTo == "stale caches" {
+			told = keyfetch.Response{Header: f.caching.header}.Lifetime()
+		}
+		for _, site := range f.sites() {
+			site.change(f.now, keys, f.caching.worst, told)
+		}
 	})
 }
 
-func (w *world) see(s *source, channel verifier.Channel, where string) view {
-	if w.tick(); w.now.Before(s.downUntil) || w.chance(w.faults) {
-		return view{channel: channel, where: where, err: errInjected}
+func (w *world) see(all *channelViews, s *source, channel verifier.Channel, where string) {
+	if !s.removed.IsZero() || w.blindTo == where {
+		return
 	}
-	return view{channel: channel, where: where, keys: s.at(w.now).keys, lifetime: s.at(w.now).ttl}
+	v := view{channel: channel, where: where, resolver: s == &w.outerView}
+	if w.blindTo != "lingering records" {
+		v.lingers = s.lingers
+	}
+	// Each source fails less often than a write, so that whole looks still succeed.
+	if w.tick(); w.now.Before(s.downUntil) || w.chance(w.faults/2) {
+		v.err = errInjected
+	} else {
+		v.keys, v.lifetime = s.at(w.now).keys, s.at(w.now).told
+	}
+	all.views = append(all.views, v)
 }
 
-func (w *world) https(context.Context) view { return w.see(&w.site, verifier.HTTPS, "site") }
+func (w *world) look(ctx context.Context, chain []dnsquery.Place, depth sight.Depth) (site, records channelViews) {
+	w.see(&site, &w.site, verifier.HTTPS, "site")
+	w.see(&site, &w.secondSite, verifier.HTTPS, "second address")
+	if len(chain) > 0 {
+		records = w.dns(ctx, chain, depth)
+	}
+	return site, records
+}
 
 func (w *world) locate(context.Context, string) ([]dnsquery.Place, error) {
 	return []dnsquery.Place{{Name: owner, Zone: shop + "."}}, nil
 }
 
-func (w *world) dns(context.Context, []dnsquery.Place) []view {
-	return []view{w.see(&w.primary, verifier.DNS, "ns1"), w.see(&w.secondary, verifier.DNS, "ns2")}
+func (w *world) wildcardTargets(context.Context, dnsquery.Place) []dnsquery.WildcardTarget {
+	return nil
+}
+
+func (w *world) dns(_ context.Context, _ []dnsquery.Place, depth sight.Depth) (records channelViews) {
+	w.see(&records, &w.primary, verifier.DNS, "ns1")
+	w.see(&records, &w.secondary, verifier.DNS, "ns2")
+	w.see(&records, &w.formerHost, verifier.DNS, "former host")
+	if depth == sight.Full {
+		w.see(&records, &w.outerView, verifier.DNS, "resolver")
+	}
+	return records
 }

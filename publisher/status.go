@@ -11,6 +11,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/keystore"
+	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
 // Status is where a domain stands.
@@ -31,6 +32,12 @@ type Status struct {
 	Problems []string `json:"problems"`
 	// Warnings need a look, but do not fail a run.
 	Warnings []string `json:"warnings"`
+	// Notes need no action now: checks that could not be made, and ceilings that are years away.
+	Notes []string `json:"notes"`
+	// Repairs say what a step put back after something else had removed it.
+	Repairs []string `json:"repairs"`
+	// Room has an entry for each channel in use.
+	Room []Room `json:"room"`
 
 	// Behind is set while some channel differs from the keystore.
 	Behind bool `json:"-"`
@@ -101,14 +108,13 @@ func (d *domain) status(ring *keystore.Ring, now keystore.Moment) Status {
 		Channels:  found.Channels,
 		Manual:    found.Manual,
 		Problems:  slices.Clone(found.Failures),
+		Notes:     slices.Clone(found.Notes),
 		Behind:    !found.BehindSince.IsZero(),
 	}
 	for _, channel := range found.Channels {
 		d.judgeChannel(&s, ring, channel, now.Wall)
 	}
-	if ring.Full() {
-		s.Problems = append(s.Problems, "mir.json holds almost as many keys as verifiers read, so rotation has stopped")
-	}
+	d.judgeRoom(&s, ring, now.Wall)
 	d.judgeRotation(&s, ring, now)
 	return s
 }
@@ -145,9 +151,12 @@ func (d *domain) judgeChannel(s *Status, ring *keystore.Ring, channel keystore.C
 	s.Waiting = append(s.Waiting, lags...)
 	if active := ring.Active(); active != nil && slices.Contains(channel.Missing, active.ShortID()) {
 		lack := fmt.Sprintf("%s lacks the active key %s", channel.Where, active.ShortID())
-		if channel.Kind == ring.Findings.Channels[0].Kind {
+		switch {
+		case channel.Cached && ring.Findings.CheckedAt.Sub(active.Activated) <= d.policy.TTL:
+			// A first key or an emergency replacement does not wait for caches.
+		case d.isReadFirst(verifier.Channel(channel.Kind)):
 			s.Problems = append(s.Problems, lack+", so verifiers reject new claims")
-		} else {
+		default:
 			s.Warnings = append(s.Warnings, lack+", so new claims fail while HTTPS is down")
 		}
 	}
@@ -160,6 +169,7 @@ func (d *domain) judgeRotation(s *Status, ring *keystore.Ring, now keystore.Mome
 		}
 	}
 	stepIn(ring.NextChange(now.Wall, d.policy).Sub(now.Wall))
+	stepIn(ring.Findings.StraysUntil.Sub(now.Wall))
 	active, standby := ring.Active(), ring.Standby()
 	if active == nil {
 		s.Waiting = append(s.Waiting, fmt.Sprintf(

@@ -208,6 +208,24 @@ func HasClaims(ctx context.Context, q database.Querier, domain string) (bool, er
 	return database.Value[bool](ctx, q, "SELECT 1 FROM streams WHERE domain = ? LIMIT 1", domain)
 }
 
+// SignedBy counts a domain's claims under some keys.
+func (l *Ledger) SignedBy(ctx context.Context, domain string, fingerprints []string) (total int64, err error) {
+	chosen := map[int64]bool{}
+	for _, fingerprint := range fingerprints {
+		chosen[shortKey(fingerprint)] = true
+	}
+	err = database.Each(ctx, l.db, func(rows *sql.Rows) error {
+		var key, count int64
+		err := rows.Scan(&key, &count)
+		if chosen[key] {
+			total += count
+		}
+		return err
+	}, `SELECT signer_key, COUNT(*) FROM claims
+		WHERE stream IN (SELECT id FROM streams WHERE domain = ?) GROUP BY signer_key`, domain)
+	return total, err
+}
+
 // SignedAfter counts a key's claims that are dated after a time, and gives the latest date.
 func (l *Ledger) SignedAfter(
 	ctx context.Context, domain, fingerprint string, after time.Time,

@@ -67,7 +67,10 @@ func (a *app) examination(ctx context.Context, c *config.Config, name string) (d
 		return e, nil
 	}
 	if n, err := node.Open(ctx, c, quiet); err == nil {
-		e.Ring, _ = n.Keys.Load(ctx, name)
+		if ring, err := n.Keys.Load(ctx, name); err == nil {
+			e.Ring = ring
+			e.Room = n.Publisher.LastStatus(ring).Room
+		}
 		_ = n.DB.Close()
 	}
 	return e, nil

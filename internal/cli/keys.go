@@ -32,11 +32,12 @@ func (a *app) keysCommand() *cobra.Command {
 			}),
 		a.nodeCommand("history", "Print the audit trail of every key", takes(),
 			func(ctx context.Context, n *node.Node, _ []string) error { return a.keyHistory(ctx, n, domain) }),
+		a.pruneCommand(&domain),
 	}
 	for _, command := range commands {
 		domainFlag(command, &domain)
 	}
-	return group("keys", "List and import keys, and show their history", commands...)
+	return group("keys", "List, import and prune keys, and show their history", commands...)
 }
 
 func listKeys(ctx context.Context, s *node.Storage, c *config.Config, domain string) ([]publisher.KeyInfo, error) {
@@ -78,6 +79,17 @@ func (a *app) readFile(path string) ([]byte, error) {
 	return text, nil
 }
 
+// checkRoom fails if a change takes a channel past its ceiling, or further past it.
+func checkRoom(before, after []publisher.Room) error {
+	for _, room := range after {
+		unchanged := func(old publisher.Room) bool { return old.Channel == room.Channel && old.Keys >= room.Keys }
+		if room.Keys > room.Ceiling && !slices.ContainsFunc(before, unchanged) {
+			return fmt.Errorf("nothing was imported, as there is no room for these keys: with them, %s", room.Message)
+		}
+	}
+	return nil
+}
+
 func (a *app) importKeys(ctx context.Context, n *node.Node, domain, path string) error {
 	name, err := oneDomain(n.Config, domain)
 	if err != nil {
@@ -92,7 +104,11 @@ func (a *app) importKeys(ctx context.Context, n *node.Node, domain, path string)
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	ring, err := n.Keys.Update(ctx, name, func(r *keystore.Ring) error {
-		return r.Import(keystore.Now().Wall, imported)
+		before := n.Publisher.LastStatus(r).Room
+		if err := r.Import(keystore.Now().Wall, imported); err != nil {
+			return err
+		}
+		return checkRoom(before, n.Publisher.LastStatus(r).Room)
 	})
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)

@@ -27,7 +27,11 @@ func awaitLine(ctx context.Context, read func() string) (string, error) {
 
 // confirm asks before something that cannot be undone.
 func (a *app) confirm(ctx context.Context, question string) error {
-	a.sayf("%s This cannot be undone. [y/N]", question)
+	return a.ask(ctx, question+" This cannot be undone.")
+}
+
+func (a *app) ask(ctx context.Context, question string) error {
+	a.sayf("%s [y/N]", question)
 	answer, err := awaitLine(ctx, func() string {
 		line, _ := bufio.NewReader(a.stdin).ReadString('\n') // no answer is a no
 		return strings.ToLower(line)

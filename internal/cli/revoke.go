@@ -141,7 +141,8 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 	unfinished := false
 	for i, status := range statuses {
 		results[i].Status = status
-		unfinished = unfinished || len(status.Problems)+len(status.Manual) > 0
+		unfinished = unfinished || isUnfinished(status)
+		a.warnOfPurges(status, results[i].Revoked, f.Purge)
 	}
 	report(a, results, func() {
 		for _, status := range statuses {
@@ -159,6 +160,25 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 		failures = append(failures, errUnfinished)
 	}
 	return errors.Join(failures...)
+}
+
+// isUnfinished passes over a channel that is merely too full for a rotation: a revocation has room there.
+func isUnfinished(status publisher.Status) bool {
+	return len(status.Manual) > 0 || slices.ContainsFunc(status.Problems, func(problem string) bool {
+		return !slices.ContainsFunc(status.Room, func(r publisher.Room) bool {
+			return r.Message == problem && r.Keys <= r.Ceiling
+		})
+	})
+}
+
+// warnOfPurges names keys that had to leave a full mir.json to make room for their replacements.
+func (a *app) warnOfPurges(status publisher.Status, revoked []publisher.Revoked, askedFor bool) {
+	for _, key := range status.Keys {
+		isRevoked := func(r publisher.Revoked) bool { return r.Fingerprint == key.Fingerprint }
+		if !askedFor && key.Purged && key.Activated != nil && slices.ContainsFunc(revoked, isRevoked) {
+			a.sayf("warning: key %.8s is not in mir.json, so none of its claims verifies", key.Fingerprint)
+		}
+	}
 }
 
 var errUnfinished = errors.New(`signing with the key has stopped, but publishing is not finished; ` +
@@ -185,11 +205,13 @@ func (a *app) warnOfEarlierKeys(statuses []publisher.Status, theft time.Time) {
 // status lists the changes of every round.
 func reconcileUntilServed(ctx context.Context, n *node.Node, name string) (publisher.Status, error) {
 	deadline := time.Now().Add(2 * time.Second)
-	var changes []string
+	var changes, repairs []string
 	for {
 		status, err := n.Publisher.Reconcile(ctx, name, publisher.Goal{})
 		changes = slices.Concat(changes, status.Changes)
 		status.Changes = changes
+		repairs = slices.Concat(repairs, status.Repairs)
+		status.Repairs = repairs
 		if err != nil || !status.Behind || time.Now().After(deadline) {
 			return status, err
 		}

@@ -29,10 +29,7 @@ func (a *app) rotateCommand() *cobra.Command {
 				return err
 			}
 			r.node = n
-			r.tell = func(string) {}
-			if !r.ifDue {
-				r.tell = func(line string) { a.sayf("%s", line) }
-			}
+			r.tell = func(line string) { a.sayf("%s", line) }
 			statuses, err := eachDomain(ctx, names, func(name string) (publisher.Status, error) {
 				return r.run(ctx, name)
 			})
@@ -55,6 +52,7 @@ func (a *app) rotateCommand() *cobra.Command {
 func (a *app) reportRotation(statuses []publisher.Status, quiet bool) error {
 	var problems []error
 	for _, status := range statuses {
+		a.sayRepairs(status.Domain, status.Repairs)
 		for _, problem := range status.Problems {
 			problems = append(problems, fmt.Errorf("%s: %s", status.Domain, problem))
 		}
@@ -88,7 +86,7 @@ func (r rotation) run(ctx context.Context, name string) (status publisher.Status
 		return status, err
 	}
 	old := r.node.Publisher.LastStatus(ring).Active().Fingerprint
-	var told []string
+	var told, repairs []string
 	started := time.Now()
 	for tries := 1; ; tries++ {
 		goal := publisher.Goal{Replace: old}
@@ -99,9 +97,17 @@ func (r rotation) run(ctx context.Context, name string) (status publisher.Status
 		if err != nil {
 			return status, err
 		}
+		repairs = append(repairs, status.Repairs...)
+		status.Repairs = repairs
 		old = cmp.Or(old, status.Active().Fingerprint) // a domain's first key is no rotation
 		if r.done(name, old, status) {
+			if status.Active().Fingerprint != old {
+				r.announceCeilings(status)
+			}
 			return status, nil
+		}
+		if isFull(status) { // no wait mends that
+			return status, errors.New("not rotated, as there is no room for another key")
 		}
 		timedOut := r.timeout > 0 && time.Since(started) > r.timeout
 		if !r.wait || timedOut {
@@ -112,7 +118,7 @@ func (r rotation) run(ctx context.Context, name string) (status publisher.Status
 
 		// The countdown changes with every look; say it once.
 		for _, line := range slices.Concat(status.Problems, status.Manual, status.Waiting) {
-			if gist, _, _ := strings.Cut(line, " for another "); !slices.Contains(told, gist) {
+			if gist, _, _ := strings.Cut(line, " for another "); !r.ifDue && !slices.Contains(told, gist) {
 				told = append(told, gist)
 				r.tell(name + ": waiting: " + line)
 			}
@@ -120,6 +126,19 @@ func (r rotation) run(ctx context.Context, name string) (status publisher.Status
 		wait := pause.Backoff(tries, 250*time.Millisecond, 30*time.Second)
 		if !pause.For(ctx, min(wait, cmp.Or(status.NextStep, wait), cmp.Or(r.timeout, wait))) {
 			return status, ctx.Err()
+		}
+	}
+}
+
+func isFull(status publisher.Status) bool {
+	return status.CanSign && slices.ContainsFunc(status.Room, func(r publisher.Room) bool { return r.Rotations == 0 })
+}
+
+// announceCeilings warns once a rotation, which from cron is often enough to be read.
+func (r rotation) announceCeilings(status publisher.Status) {
+	for _, room := range status.Room {
+		if slices.Contains(status.Warnings, room.Message) {
+			r.tell(status.Domain + ": warning: " + room.Message)
 		}
 	}
 }

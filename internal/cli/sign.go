@@ -42,15 +42,19 @@ func (a *app) signCommand() *cobra.Command {
 	command = a.nodeCommand("sign [FILE...]",
 		"Sign and store events, from flags or JSON Lines, and print the claims", cobra.ArbitraryArgs,
 		func(ctx context.Context, n *node.Node, paths []string) error {
+			broken := a.restoreWebroots(ctx, n)
 			eventFlags := []string{"user-id", "subject", "timestamp", "metadata", "idempotency-key"}
 			if !slices.ContainsFunc(eventFlags, command.Flags().Changed) {
-				return a.signLines(ctx, n, paths, request, show)
+				return a.signLines(ctx, n, paths, request, broken, show)
 			}
 			if len(paths) > 0 {
 				return usagef("give the event by flags or in files, not both; only --domain and --type apply to files")
 			}
 			if metadata != "" {
 				request.Metadata = []byte(metadata)
+			}
+			if err := broken.check(request.Domain); err != nil {
+				return err
 			}
 			outcomes, err := n.Signer.Sign(ctx, nil, []signer.Request{request})
 			if err == nil {
@@ -85,14 +89,19 @@ func asUsage(err error) error {
 }
 
 func (a *app) signLines(
-	ctx context.Context, n *node.Node, paths []string, defaults signer.Request, show func(*registry.Record) string,
+	ctx context.Context, n *node.Node, paths []string, defaults signer.Request,
+	broken brokenWebroots, show func(*registry.Record) string,
 ) error {
 	return a.answerLines(ctx, paths, "event", func(values []jsonstream.Value) []answer {
 		texts := make([]jsontext.Value, len(values))
 		for i, value := range values {
 			texts[i] = value.Text
 		}
-		outcomes, err := n.Signer.SignJSON(ctx, nil, texts, defaults)
+		var outcomes []registry.Outcome
+		err := broken.checkEvents(texts, defaults.Domain)
+		if err == nil {
+			outcomes, err = n.Signer.SignJSON(ctx, nil, texts, defaults)
+		}
 		answers := make([]answer, len(values))
 		for i, value := range values {
 			answers[i] = answer{line: value.Line, err: err}

@@ -137,6 +137,7 @@ func (a *app) printChannels(channels []keystore.Channel) {
 }
 
 func (a *app) printFindings(prefix string, d publisher.Status) {
+	a.list(prefix+"note: ", d.Notes)
 	a.list(prefix+"waiting: ", d.Waiting)
 	a.list(prefix+"by hand: ", d.Manual)
 	a.list(prefix+"warning: ", d.Warnings)

@@ -55,6 +55,7 @@ func (a *app) printStep(status publisher.Status, dryRun bool) {
 		verb = "would "
 	}
 	a.list(prefix+verb, status.Changes)
+	a.list(prefix+"repaired: ", status.Repairs)
 	a.printFindings(prefix, status)
 	if status.CanSign && !status.Behind && len(status.Problems) == 0 {
 		a.printf("%spublished; key %.8s signs", prefix, status.Active().Fingerprint)

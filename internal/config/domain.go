@@ -35,6 +35,7 @@ func (c *checker) domain(d *Domain) {
 	if d.DNS != nil {
 		c.dns(d)
 	}
+	c.room(d)
 	if d.SkipSighting {
 		c.warn("%s: skip_sighting is on, so keys sign without having been seen from outside", d.Name)
 	}
@@ -137,9 +138,6 @@ func (c *checker) wellKnown(d *Domain) {
 	}
 }
 
-// crowdedRecordSet is the most values that BIND, by default, keeps at one name.
-const crowdedRecordSet = 100
-
 func (c *checker) dns(d *Domain) {
 	s := d.DNS
 	if s.Provider == "" {
@@ -168,9 +166,5 @@ func (c *checker) dns(d *Domain) {
 		s.TSIGAlgorithm = strings.TrimSuffix(s.TSIGAlgorithm, ".")
 		c.choice(d.Name+": dns.tsig_algorithm", &s.TSIGAlgorithm,
 			"hmac-sha256", "hmac-sha512", "hmac-sha384", "hmac-sha224", "hmac-sha1")
-	}
-	if d.KeyLifetime.value > 0 && d.DNSRetention.value/d.KeyLifetime.value > crowdedRecordSet {
-		c.warn("%s: dns_retention (%v) keeps over %d keys in DNS, which some hosts refuse; rotation then stops",
-			d.Name, d.DNSRetention, crowdedRecordSet)
 	}
 }

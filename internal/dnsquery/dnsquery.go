@@ -2,11 +2,9 @@
 package dnsquery
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"net"
 	"net/netip"
 	"slices"
@@ -24,25 +22,107 @@ const (
 	UDPSize = 1232
 )
 
+// ErrNoAnswer marks an address that this host cannot reach.
+var ErrNoAnswer = errors.New("does not answer")
+
+// RcodeError is a reply with a code other than NOERROR or NXDOMAIN.
+type RcodeError struct {
+	Server, Name string
+	Rcode        int
+}
+
+func (e *RcodeError) Error() string {
+	return fmt.Sprintf("%s answers %s for %s", e.Server, dns.RcodeToString[e.Rcode], Display(e.Name))
+}
+
+// Display returns a name as messages show it.
+func Display(name string) string {
+	if name == "." {
+		return "the root"
+	}
+	return strings.TrimSuffix(name, ".")
+}
+
 // Ask puts one question to one server, and again over TCP if UDP loses or
 // truncates the answer. A response code other than NOERROR or NXDOMAIN is an error.
 func Ask(ctx context.Context, server, name string, qtype uint16, recurse bool) (*dns.Msg, error) {
-	query := new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype).SetEdns0(UDPSize, false)
+	query := newQuery(name, qtype)
 	query.RecursionDesired = recurse
-	reply, _, err := (&dns.Client{Timeout: exchangeTimeout}).ExchangeContext(ctx, query, server)
-	if ctx.Err() == nil && (err != nil || reply.Truncated) {
-		reply, _, err = (&dns.Client{Net: "tcp", Timeout: exchangeTimeout}).ExchangeContext(ctx, query, server)
+	return exchange(ctx, server, query)
+}
+
+func newQuery(name string, qtype uint16) *dns.Msg {
+	return new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype).SetEdns0(UDPSize, false)
+}
+
+func exchange(ctx context.Context, server string, query *dns.Msg) (*dns.Msg, error) {
+	reply, err := send(ctx, server, query)
+	if err == nil && reply.Rcode == dns.RcodeFormatError && reply.IsEdns0() == nil {
+		plain := query.Copy() // for a server from before EDNS, as resolvers do
+		plain.Extra = nil
+		reply, err = send(ctx, server, plain)
 	}
 	if err != nil {
-		if op, ok := errors.AsType[*net.OpError](err); ok {
-			err = op.Err // drop the source port, which makes equal faults look different
-		}
-		return nil, fmt.Errorf("%s %w: %w", server, errNoAnswer, err)
+		return nil, fmt.Errorf("%s %w: %w", server, ErrNoAnswer, err)
 	}
 	if reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError {
-		return nil, fmt.Errorf("%s answers %s for %s", server, dns.RcodeToString[reply.Rcode], strings.TrimSuffix(name, "."))
+		return nil, &RcodeError{Server: server, Name: query.Question[0].Name, Rcode: reply.Rcode}
 	}
 	return reply, nil
+}
+
+func send(ctx context.Context, server string, query *dns.Msg) (*dns.Msg, error) {
+	reply, _, err := (&dns.Client{Timeout: exchangeTimeout}).ExchangeContext(ctx, query, server)
+	truncated := err == nil && reply.Truncated
+	if ctx.Err() == nil && (err != nil || truncated) {
+		reply, _, err = (&dns.Client{Net: "tcp", Timeout: exchangeTimeout}).ExchangeContext(ctx, query, server)
+	} else if truncated {
+		err = ctx.Err()
+	}
+	if op, ok := errors.AsType[*net.OpError](err); ok {
+		err = op.Err // drop the source port, which makes equal faults look different
+	}
+	if err != nil && truncated {
+		return nil, fmt.Errorf("the answer is too long for UDP, and TCP fails (%w); open TCP port 53 too", err)
+	}
+	return reply, err
+}
+
+// asker puts a question to one place: a name server, or the resolvers.
+type asker func(ctx context.Context, name string, qtype uint16) (*dns.Msg, error)
+
+// firstOf returns the first success of count attempts, or else the last one's error.
+// Each starts once the one before has failed or is slow, so a dead server costs little.
+func firstOf[T any](count int, patience time.Duration, attempt func(i int) (T, error)) (value T, err error) {
+	type outcome struct {
+		i     int
+		value T
+		err   error
+	}
+	outcomes := make(chan outcome, count)
+	for started, ended := 0, 0; ended < count; {
+		var slow <-chan time.Time
+		if i := started; i < count {
+			go func() {
+				value, err := attempt(i)
+				outcomes <- outcome{i, value, err}
+			}()
+			started++
+			slow = time.After(patience)
+		}
+		select {
+		case <-slow:
+		case got := <-outcomes:
+			ended++
+			if got.err == nil {
+				return got.value, nil
+			}
+			if got.i == count-1 {
+				err = got.err
+			}
+		}
+	}
+	return value, err
 }
 
 // Answer is a record set, with aliases followed.
@@ -108,86 +188,11 @@ func (a Answer) Texts() []string {
 	return texts
 }
 
-// Resolver is a list of servers as host:port, tried in order. An empty list
-// means the system's.
-type Resolver []string
-
-// Servers returns the list, or the system's if it is empty.
-func (r Resolver) Servers() ([]string, error) {
-	if len(r) > 0 {
-		return r, nil
-	}
-	system, err := dns.ClientConfigFromFile("/etc/resolv.conf")
-	if err != nil || len(system.Servers) == 0 {
-		return nil, errors.New("/etc/resolv.conf names no resolver; set discovery.resolvers")
-	}
-	var servers []string
-	for _, host := range system.Servers {
-		servers = append(servers, net.JoinHostPort(host, system.Port))
-	}
-	return servers, nil
-}
-
-// Ask returns the first reply that is more than a referral.
-func (r Resolver) Ask(ctx context.Context, name string, qtype uint16) (*dns.Msg, error) {
-	servers, err := r.Servers()
-	for _, server := range servers {
-		var reply *dns.Msg
-		if reply, err = Ask(ctx, server, name, qtype, true); err != nil {
-			continue
-		}
-		referral := len(reply.Answer) == 0 && len(reply.Ns) > 0 && SOA(reply.Ns) == nil
-		if !referral || reply.Authoritative || reply.Rcode == dns.RcodeNameError {
-			return reply, nil
-		}
-		err = fmt.Errorf("%s does not resolve %s, but refers elsewhere", server, name)
-	}
-	return nil, err
-}
-
-// Lookup returns a record set, following aliases across replies.
-func (r Resolver) Lookup(ctx context.Context, name string, qtype uint16) (Answer, error) {
-	limit := time.Duration(math.MaxInt64)
-	for range maxAliases {
-		reply, err := r.Ask(ctx, name, qtype)
-		if err != nil {
-			return Answer{}, err
-		}
-		answer := Read(reply, name, qtype)
-		answer.TTL = min(answer.TTL, limit)
-		if len(answer.Records) > 0 || answer.Name == dns.CanonicalName(name) {
-			return answer, nil
-		}
-		name, limit = answer.Name, answer.TTL
-	}
-	return Answer{}, fmt.Errorf("%s is a loop of CNAME records", name)
-}
-
-// Addresses returns a host's IPv4 and IPv6 addresses. For a host that has none,
-// the error is a [*net.DNSError] with IsNotFound.
-func (r Resolver) Addresses(ctx context.Context, host string) ([]netip.Addr, error) {
-	if addr, err := netip.ParseAddr(host); err == nil {
-		return []netip.Addr{addr}, nil
-	}
-	if len(r) == 0 {
-		// The system's own lookup also knows /etc/hosts.
-		return net.DefaultResolver.LookupNetIP(ctx, "ip", host)
-	}
-	v4, err4 := r.Lookup(ctx, host, dns.TypeA)
-	v6, err6 := r.Lookup(ctx, host, dns.TypeAAAA)
-	if addrs := addresses(v4, v6); len(addrs) > 0 {
-		return addrs, nil
-	}
-	if err := cmp.Or(err4, err6); err != nil {
-		return nil, err
-	}
-	return nil, &net.DNSError{Err: "no such host", Name: host, IsNotFound: true}
-}
-
-func addresses(v4, v6 Answer) (addrs []netip.Addr) {
-	for _, rr := range slices.Concat(v4.Records, v6.Records) {
+// Addresses returns the addresses among the records.
+func (a Answer) Addresses() (addrs []netip.Addr) {
+	for _, rr := range a.Records {
 		if addr, err := netip.ParseAddr(dns.Field(rr, 1)); err == nil {
-			addrs = append(addrs, addr)
+			addrs = append(addrs, addr.Unmap())
 		}
 	}
 	return addrs

@@ -1,5 +1,5 @@
 // Package doctor checks a domain's publication as a verifier sees it, and names
-// the fix for each fault.
+// the fix for each fault. It judges the same look as the gate on signing does.
 package doctor
 
 import (
@@ -10,8 +10,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
-	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
-	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/sight"
 	"github.com/mir-keyd/mir-keyd/keystore"
 	"github.com/mir-keyd/mir-keyd/publisher"
 	"github.com/mir-keyd/mir-keyd/verifier"
@@ -42,103 +41,130 @@ type Report struct {
 	Findings []Finding `json:"findings"`
 }
 
+// add says each thing once, though several servers may show it.
 func (r *Report) add(level Level, check, fix, format string, args ...any) {
-	r.Findings = append(r.Findings, Finding{level, check, fmt.Sprintf(format, args...), fix})
+	finding := Finding{Level: level, Check: check, Message: fmt.Sprintf(format, args...), Fix: fix}
+	if !slices.Contains(r.Findings, finding) {
+		r.Findings = append(r.Findings, finding)
+	}
+}
+
+func (r *Report) addNotes(notes []sight.Note) {
+	for _, note := range notes {
+		r.add(Warning, note.Check, note.Fix, "%s", note.Message)
+	}
 }
 
 // Examination is the checking of one domain.
 type Examination struct {
-	Locator dnsquery.Locator
-	// Ring, if set, tells the domain's own keys from unknown ones.
+	*sight.Observer
+	// Ring, if set, tells the domain's own keys from unknown ones. Room goes with it.
 	Ring *keystore.Ring
+	Room []publisher.Room
 
-	domain, url string
-	fetcher     *keyfetch.Fetcher
-	// What the settings say is published, where there are settings.
-	expectHTTPS, expectDNS, builtin bool
+	// settings is nil for another's domain.
+	settings *config.Domain
 }
 
 // New prepares to check a domain. settings may be nil.
 func New(domain string, discovery *verifier.Discovery, settings *config.Domain) Examination {
-	e := Examination{Locator: publisher.Locator(settings, discovery.Resolvers), domain: domain, fetcher: &keyfetch.Fetcher{
-		Resolver: discovery.Resolvers, RootCAs: discovery.RootCAs, AllowNetworks: discovery.AllowNetworks,
-		Proxy: discovery.Proxy, Dial: discovery.Dial, AnyAddress: settings != nil,
-	}}
-	if settings != nil {
-		e.url = settings.CheckURL
-		e.expectHTTPS, e.expectDNS, e.builtin = settings.WellKnown != config.Off, settings.DNS != nil, settings.Provider() == config.Builtin
+	return Examination{Observer: config.Observer(domain, settings, discovery), settings: settings}
+}
+
+func (e Examination) expectsHTTPS() bool {
+	return e.settings != nil && e.settings.WellKnown != config.Off
+}
+func (e Examination) expectsDNS() bool { return e.settings != nil && e.settings.DNS != nil }
+func (e Examination) txtName() string  { return claim.TXTLabel + "." + e.Domain }
+
+// served is the keys at one address of the site, one name server or a resolver.
+type served struct {
+	where string
+	keys  []claim.Key
+	// cached is set for a resolver's older answer.
+	cached bool
+}
+
+func (s served) has(public claim.PublicKey) bool { return holds(s.keys, public) }
+
+func holds(keys []claim.Key, public claim.PublicKey) bool {
+	return slices.ContainsFunc(keys, func(k claim.Key) bool { return k.Public == public })
+}
+
+func isLive(key claim.Key) bool { return key.Expires.IsZero() || key.Expires.After(time.Now()) }
+
+// union returns each key once, leaving out what only a cache still has.
+func union(all []served) (keys []claim.Key) {
+	seen := map[claim.PublicKey]bool{}
+	for _, one := range all {
+		for _, key := range one.keys {
+			if !one.cached && !seen[key.Public] {
+				seen[key.Public] = true
+				keys = append(keys, key)
+			}
+		}
 	}
-	return e
+	return keys
 }
 
 // Run makes every check.
 func (e Examination) Run(ctx context.Context) Report {
-	https, dns := Report{}, Report{}
-	document, served := e.checkHTTPS(ctx, &https)
-	inDNS := e.checkDNS(ctx, &dns)
-	if !served && len(inDNS) > 0 && !e.expectHTTPS && https.absent() {
-		https.Findings[0].Level = Warning // publishing in DNS alone is allowed
+	chain, unlocated := e.Locate(ctx, e.txtName())
+	look := e.Look(ctx, chain, sight.Full)
+
+	var https, dns Report
+	documents := e.checkSite(&https, look.Site)
+	records := e.checkDNS(ctx, &dns, chain, unlocated, look)
+	inDocument, inDNS := union(documents), union(records)
+	if len(documents) == 0 && len(inDNS) > 0 && !e.expectsHTTPS() {
+		e.excuseAbsence(&https)
 	}
-	r := Report{Domain: e.domain, Findings: slices.Concat(https.Findings, dns.Findings)}
-	if served && len(inDNS) > 0 {
-		compareChannels(&r, document, inDNS)
+
+	r := Report{Domain: e.Domain, Findings: slices.Concat(https.Findings, dns.Findings)}
+	if len(documents) > 0 && len(inDNS) > 0 {
+		compareChannels(&r, inDocument, inDNS)
 	}
-	if !served && len(inDNS) == 0 {
-		r.add(Problem, "keys", "publish a mir.json, TXT records, or both", "verifiers find no key for %s", e.domain)
+	if len(documents) == 0 && len(inDNS) == 0 {
+		r.add(Problem, "keys", "publish a mir.json, TXT records, or both", "verifiers find no key for %s", e.Domain)
 	}
+	e.checkRoom(&r, len(inDocument), look.Records)
 	if e.Ring != nil {
-		published := document
-		for _, public := range inDNS {
-			published = append(published, claim.Key{Public: public})
-		}
-		e.checkOwnership(&r, published)
+		e.checkOwnKeys(&r, slices.Concat(documents, records))
 	}
 	r.OK = !slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Level == Problem })
 	return r
 }
 
-// absent reports whether the only finding is that there is no mir.json.
-func (r *Report) absent() bool {
-	return len(r.Findings) == 1 && slices.Contains([]string{"https", "html"}, r.Findings[0].Check)
-}
-
-func compareChannels(r *Report, document []claim.Key, inDNS []claim.PublicKey) {
-	before := len(r.Findings)
-	for _, key := range document {
-		if live := key.Expires.IsZero() || key.Expires.After(time.Now()); live && !slices.Contains(inDNS, key.Public) {
-			r.add(Problem, "agreement", fmt.Sprintf("add the TXT value %q", key.Public.TXT()),
-				"key %.8s is in mir.json but not in DNS, so its claims fail whenever HTTPS is down", key.Public.Fingerprint())
+// excuseAbsence allows publishing in DNS alone. Of another's domain, a site that
+// fails in some odd way may be meant to have a mir.json; of ours, the settings say not.
+func (e Examination) excuseAbsence(https *Report) {
+	for i := range https.Findings {
+		finding := &https.Findings[i]
+		isAbsence := finding.Check == "https" || finding.Check == "html"
+		if finding.Level == Problem && (isAbsence || e.settings != nil) {
+			finding.Level = Warning
 		}
 	}
-	for _, public := range inDNS {
-		if !slices.ContainsFunc(document, func(k claim.Key) bool { return k.Public == public }) {
-			r.add(Problem, "agreement", "add it to mir.json if it is yours; otherwise remove the record, and find out who added it",
-				"key %.8s is in DNS but not in mir.json, so it is accepted only while HTTPS is down", public.Fingerprint())
+}
+
+func compareChannels(r *Report, document, inDNS []claim.Key) {
+	before := len(r.Findings)
+	for _, key := range document {
+		if isLive(key) && !holds(inDNS, key.Public) {
+			r.add(Problem, "agreement", fmt.Sprintf("add the TXT value %q", key.Public.TXT()),
+				"key %.8s is in mir.json but not in DNS, so its claims fail whenever HTTPS is down",
+				key.Public.Fingerprint())
+		}
+	}
+	for _, key := range inDNS {
+		if !holds(document, key.Public) {
+			r.add(Problem, "agreement",
+				"add it to mir.json if it is yours; otherwise remove the record, and find out who added it",
+				"key %.8s is in DNS but not in mir.json, so it is accepted only while HTTPS is down",
+				key.Public.Fingerprint())
 		}
 	}
 	if len(r.Findings) == before {
 		r.add(OK, "agreement", "", "mir.json and DNS agree")
-	}
-}
-
-func (e Examination) checkOwnership(r *Report, published []claim.Key) {
-	reported := map[claim.PublicKey]bool{}
-	for _, shown := range published {
-		switch ours := e.Ring.Find(shown.Public); {
-		case reported[shown.Public]:
-			continue
-		case ours == nil:
-			r.add(Problem, "unknown-key", `if it is yours, add it with "mir-keyd keys import"; if not, remove it and replace the credentials that could add it`,
-				"the unknown key %.8s is published, and can sign as %s", shown.Public.Fingerprint(), e.domain)
-		case ours.State == keystore.Revoked && (ours.Purged || !shown.Expires.Equal(ours.Expires)):
-			r.add(Problem, "revoked-key", `run "mir-keyd sync"`, "the revoked key %s is still published as it was before", ours.ShortID())
-		default:
-			continue
-		}
-		reported[shown.Public] = true
-	}
-	active := e.Ring.Active()
-	if active != nil && len(published) > 0 && !slices.ContainsFunc(published, func(k claim.Key) bool { return k.Public == active.Public }) {
-		r.add(Problem, "active-key", `run "mir-keyd sync"`, "the active key %s is published nowhere", active.ShortID())
 	}
 }

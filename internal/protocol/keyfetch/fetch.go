@@ -14,7 +14,6 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"strconv"
 	"strings"
 	"time"
 
@@ -26,10 +25,6 @@ import (
 const (
 	timeout      = 6 * time.Second
 	maxRedirects = 3
-
-	// DefaultLifetime is how long verifiers keep a document that names no
-	// lifetime, and the longest that they keep any.
-	DefaultLifetime = time.Hour
 )
 
 // Fetcher downloads key documents. The zero value dials public addresses only.
@@ -37,10 +32,13 @@ type Fetcher struct {
 	Resolver      dnsquery.Resolver
 	RootCAs       *x509.CertPool
 	AllowNetworks []netip.Prefix
-	// AnyAddress lifts the guard, for names that the operator chose.
+	// AnyAddress lifts the guard, for names that the operator chose. With a proxy, it also
+	// leaves resolving them to the proxy.
 	AnyAddress bool
-	Proxy      *url.URL
-	Dial       func(ctx context.Context, network, address string) (net.Conn, error)
+	// Pinned gives, for some host names, the one address to ask.
+	Pinned map[string]netip.Addr
+	Proxy  *url.URL
+	Dial   func(ctx context.Context, network, address string) (net.Conn, error)
 }
 
 // Response is what a site answered.
@@ -51,8 +49,10 @@ type Response struct {
 	Header    http.Header
 	Body      []byte
 	Redirects []string
-	TLS       *tls.ConnectionState
-	Document  claim.Document
+	// Host is the name that answered, after any redirects.
+	Host     string
+	TLS      *tls.ConnectionState
+	Document claim.Document
 }
 
 // ErrNoDocument marks a definite answer that the site publishes no document, as
@@ -91,28 +91,26 @@ func (f *Fetcher) get(ctx context.Context, address, site string) (Response, erro
 	request.Host = cmp.Or(site, request.Host)
 	request.Header.Set("Accept", "application/json")
 	request.Header.Set("User-Agent", "mir-keyd")
-	response, err := f.client(site, &got.Redirects).Do(request)
+	response, err := f.client(site, &got).Do(request)
 	if err != nil {
-		if wrapped, ok := errors.AsType[*url.Error](err); ok {
-			err = wrapped.Err
-		}
-		if lookup, ok := errors.AsType[*net.DNSError](err); ok && lookup.IsNotFound {
-			err = fmt.Errorf("%w: %s has no address", ErrNoDocument, lookup.Name)
-		}
-		return got, err
+		return got, explain(err)
 	}
 	defer response.Body.Close()
-	got.Status, got.Header, got.TLS = response.StatusCode, response.Header, response.TLS
+	got.Status = response.StatusCode
+	got.Header = response.Header
+	got.TLS = response.TLS
 	switch status := response.StatusCode; {
 	case status >= 500, status == http.StatusTooManyRequests, status == http.StatusRequestTimeout:
 		return got, fmt.Errorf("status %d", status)
 	case status != http.StatusOK:
 		return got, fmt.Errorf("%w: status %d", ErrNoDocument, status)
 	}
-	if got.Body, err = io.ReadAll(io.LimitReader(response.Body, claim.MaxDocumentSize+1)); err != nil {
-		return got, err
+	got.Body, err = io.ReadAll(io.LimitReader(response.Body, claim.MaxDocumentSize+1))
+	if err != nil {
+		return got, explain(err)
 	}
-	if got.Document, err = claim.ParseDocument(textfile.Decode(got.Body)); err != nil {
+	got.Document, err = claim.ParseDocument(textfile.Decode(got.Body))
+	if err != nil {
 		return got, fmt.Errorf("%w: %w", ErrNoDocument, err)
 	}
 	return got, nil
@@ -121,7 +119,34 @@ func (f *Fetcher) get(ctx context.Context, address, site string) (Response, erro
 // ErrRedirect marks a redirect that verifiers do not follow.
 var ErrRedirect = errors.New("redirect refused")
 
-func (f *Fetcher) client(site string, redirects *[]string) *http.Client {
+func (f *Fetcher) client(site string, got *Response) *http.Client {
+	return &http.Client{
+		Transport: roundTripper(func(request *http.Request) (*http.Response, error) {
+			got.Host = strings.ToLower(request.URL.Hostname())
+			return f.roundTrip(request, site)
+		}),
+		CheckRedirect: func(next *http.Request, via []*http.Request) error {
+			got.Redirects = append(got.Redirects, next.URL.Redacted())
+			return checkRedirect(next.URL, via[0].URL, len(via))
+		},
+	}
+}
+
+var defaultPorts = map[string]string{"https": "443", "http": "80"}
+
+type roundTripper func(*http.Request) (*http.Response, error)
+
+func (r roundTripper) RoundTrip(request *http.Request) (*http.Response, error) { return r(request) }
+
+// roundTrip sends one request over a connection of its own. site, if set, is the name that TLS must prove.
+func (f *Fetcher) roundTrip(request *http.Request, site string) (*http.Response, error) {
+	host := request.URL.Hostname()
+	if addr, pinned := f.Pinned[strings.ToLower(host)]; pinned {
+		site = host
+		request = request.Clone(request.Context())
+		request.Host = request.URL.Host
+		request.URL.Host = net.JoinHostPort(addr.String(), cmp.Or(request.URL.Port(), defaultPorts[request.URL.Scheme]))
+	}
 	transport := &http.Transport{
 		DialContext:            f.dial,
 		TLSClientConfig:        &tls.Config{ServerName: site, RootCAs: f.RootCAs, MinVersion: tls.VersionTLS12},
@@ -130,66 +155,32 @@ func (f *Fetcher) client(site string, redirects *[]string) *http.Client {
 		MaxResponseHeaderBytes: 64 << 10,
 	}
 	if f.Proxy != nil {
-		transport.Proxy = func(r *http.Request) (*url.URL, error) {
-			_, err := f.permitted(r.Context(), r.URL.Hostname())
-			return f.Proxy, err
+		if !f.AnyAddress {
+			if _, err := f.permitted(request.Context(), request.URL.Hostname()); err != nil {
+				return nil, err
+			}
 		}
+		transport.Proxy = http.ProxyURL(f.Proxy)
+		transport.OnProxyConnectResponse = checkTunnel
 	}
-	return &http.Client{Transport: transport, CheckRedirect: func(next *http.Request, via []*http.Request) error {
-		*redirects = append(*redirects, next.URL.Redacted())
-		origin, host := via[0].URL, strings.ToLower(next.URL.Hostname())
-		samePort := cmp.Or(next.URL.Port(), "443") == cmp.Or(origin.Port(), "443")
-		var reason string
-		switch {
-		case len(via) > maxRedirects:
-			reason = "more than 3 redirects"
-		case next.URL.Scheme != "https":
-			reason = "the target is not HTTPS"
-		case !samePort || host != origin.Hostname() && host != "www."+origin.Hostname():
-			reason = "the target is neither the domain nor its www host"
-		default:
-			return nil
-		}
-		return fmt.Errorf("%w: %w: %s", ErrNoDocument, ErrRedirect, reason)
-	}}
+	return transport.RoundTrip(request)
 }
 
-// Lifetime returns how long a verifier may keep the response.
-func (r Response) Lifetime() time.Duration {
-	lifetime, found := r.directive("max-age")
-	_, noCache := r.directive("no-cache")
-	_, noStore := r.directive("no-store")
+// checkRedirect allows only what a domain's own site would do.
+func checkRedirect(next, origin *url.URL, count int) error {
+	host := strings.ToLower(next.Hostname())
+	sameSite := host == origin.Hostname() || host == "www."+origin.Hostname()
+	samePort := cmp.Or(next.Port(), "443") == cmp.Or(origin.Port(), "443")
+	var reason string
 	switch {
-	case noCache || noStore:
-		return 0
-	case found:
-		return min(lifetime, DefaultLifetime)
+	case count > maxRedirects:
+		reason = "more than 3 redirects"
+	case next.Scheme != "https":
+		reason = "the target is not HTTPS"
+	case !sameSite || !samePort:
+		reason = "the target is neither the domain nor its www host"
+	default:
+		return nil
 	}
-	return DefaultLifetime
-}
-
-// SharedLifetime returns how long a CDN may keep the response.
-func (r Response) SharedLifetime() time.Duration {
-	lifetime, found := r.directive("s-maxage")
-	if !found {
-		lifetime, _ = r.directive("max-age")
-	}
-	return lifetime
-}
-
-// Age returns how long caches have held the response already.
-func (r Response) Age() time.Duration { return seconds(r.Header.Get("Age")) }
-
-func (r Response) directive(name string) (time.Duration, bool) {
-	for part := range strings.SplitSeq(strings.Join(r.Header.Values("Cache-Control"), ","), ",") {
-		if key, value, _ := strings.Cut(strings.TrimSpace(part), "="); strings.EqualFold(key, name) {
-			return seconds(strings.Trim(value, `"`)), true
-		}
-	}
-	return 0, false
-}
-
-func seconds(text string) time.Duration {
-	n, _ := strconv.ParseUint(text, 10, 31) // saturates when too large, else 0
-	return time.Duration(n) * time.Second
+	return fmt.Errorf("%w: %w: %s", ErrNoDocument, ErrRedirect, reason)
 }

@@ -29,14 +29,15 @@ func prefixes(texts ...string) (list []netip.Prefix) {
 	return list
 }
 
-func (f *Fetcher) mayDial(addr netip.Addr) bool {
+// IsAllowed reports whether an address is public, or within AllowNetworks.
+func (f *Fetcher) IsAllowed(addr netip.Addr) bool {
 	addr = addr.Unmap().WithZone("")
 	holds := func(p netip.Prefix) bool { return p.Contains(addr) }
-	if f.AnyAddress || slices.ContainsFunc(f.AllowNetworks, holds) {
+	if slices.ContainsFunc(f.AllowNetworks, holds) {
 		return true
 	}
 	if nat64.Contains(addr) { // as public as the IPv4 address inside it
-		return f.mayDial(netip.AddrFrom4([4]byte(addr.AsSlice()[12:])))
+		return f.IsAllowed(netip.AddrFrom4([4]byte(addr.AsSlice()[12:])))
 	}
 	return (addr.Is4() || globalIPv6.Contains(addr)) && !slices.ContainsFunc(nonPublic, holds)
 }
@@ -47,7 +48,7 @@ func (f *Fetcher) permitted(ctx context.Context, host string) ([]netip.Addr, err
 	if err != nil {
 		return nil, err
 	}
-	addrs = slices.DeleteFunc(addrs, func(addr netip.Addr) bool { return !f.mayDial(addr) })
+	addrs = slices.DeleteFunc(addrs, func(addr netip.Addr) bool { return !f.AnyAddress && !f.IsAllowed(addr) })
 	if len(addrs) == 0 {
 		return nil, fmt.Errorf("%s has only non-public addresses, which discovery.allow_networks does not list", host)
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
@@ -65,6 +66,7 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	show(i, "rotate", "--wait")
 	show(i, "revoke", sample.KeyFingerprint, "--yes")
 	show(i, "keys import", WriteFile(t, i.dir, "seed", seed))
+	show(i, "keys prune", "--before", time.Now().Add(time.Minute).Format(time.RFC3339), "--dry-run")
 	show(i, "keys list")
 	show(i, "keys history")
 	show(i, "master-key rotate")
