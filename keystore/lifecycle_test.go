@@ -74,6 +74,13 @@ func TestALongerTTLFromBeforeIsWaitedOut(t *testing.T) {
 	Equal(t, "rotated in time", rotates(r, epoch.Add(day+time.Minute)), true)
 }
 
+func TestACacheThatTurnsOutToKeepAnswersLongerLengthensTheWait(t *testing.T) {
+	r := signing()
+	see(r, epoch.Add(time.Minute), keystore.Everywhere, day)
+	Equal(t, "rotated too soon", rotates(r, epoch.Add(day-1)), false)
+	Equal(t, "rotated in time", rotates(r, epoch.Add(day)), true)
+}
+
 func TestSettingTheClockDoesNotShortenTheWait(t *testing.T) {
 	r := signing()
 	see(r, epoch, keystore.Missing, 0)

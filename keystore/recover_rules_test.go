@@ -78,6 +78,24 @@ func TestEachRuleOfRecovery(t *testing.T) {
 			sources: []source{notInDNS, listing(keystore.FromDocument, never)},
 			at:      now, state: keystore.Retiring, doubt: "absent from DNS",
 		},
+		"it was pruned": {
+			prepare: func(r *keystore.Ring) {
+				r.Keys[0].State, r.Keys[0].Expires = keystore.Retired, soon
+				r.Prune(now, now)
+			},
+			sources: []source{notInDNS, listing(keystore.FromDocument, soon)},
+			at:      now, state: keystore.Retired, purged: true, expires: soon,
+		},
+		"it left DNS, which is full": {
+			prepare: func(r *keystore.Ring) { r.Findings.TakenInDNS = 95 },
+			sources: []source{notInDNS},
+			at:      now, state: keystore.Retiring, doubt: "too full",
+		},
+		"it has an expiry, and left DNS, which is full": {
+			prepare: func(r *keystore.Ring) { r.Findings.TakenInDNS = 95 },
+			sources: []source{notInDNS, listing(keystore.FromDocument, soon)},
+			at:      now, state: keystore.Retired, expires: soon,
+		},
 		"it never reached DNS": {
 			prepare: func(r *keystore.Ring) {
 				r.Findings.Channels = []keystore.Channel{{Kind: "dns", Missing: []string{r.Keys[0].ShortID()}}}

@@ -106,6 +106,8 @@ type Channel struct {
 	Unknown []string `json:"unknown"`
 	// Cached is set for a resolver that still holds an older answer.
 	Cached bool `json:"cached,omitzero"`
+	// Stale is set where keys are missing that the channel has elsewhere, and no zone transfer will bring them.
+	Stale bool `json:"stale,omitzero"`
 }
 
 // Clone returns a copy that can be changed without affecting r, less any

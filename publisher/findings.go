@@ -30,6 +30,8 @@ func (d *domain) findings(ring *keystore.Ring, now time.Time, seen channelViews,
 	}
 	for _, v := range seen.views {
 		channel := d.compare(ring, v, p)
+		getsNoTransfer := v.channel == verifier.HTTPS || v.parentOnly || v.resolver && !v.cached
+		channel.Stale = getsNoTransfer && len(channel.Missing) > 0 && isStale(v, seen.views)
 		if d.awaitsCertificate(ring, v) {
 			d.noteCertificate(&found, &channel, ring)
 		}

@@ -28,6 +28,8 @@ type view struct {
 	err error
 
 	resolver bool
+	// parentOnly is set for a name server that the parent zone lists, and the zone itself does not.
+	parentOnly bool
 	// cached is set for a resolver's older answer, and passedOver for a dead address beside a live one.
 	// Neither misleads a verifier that asks afresh.
 	cached, passedOver bool
@@ -102,6 +104,7 @@ func recordViews(records sight.Records, chain []dnsquery.Place) channelViews {
 		v := view{channel: verifier.DNS, where: s.Where, lifetime: s.Answer.TTL, err: s.Err}
 		v.keys, v.foreign = splitValues(s.Answer.Texts())
 		if s.Server.ParentOnly {
+			v.parentOnly = true
 			v.lingers = s.Server.ParentTTL
 		}
 		v.byWildcard = last.Wildcard && s.Err == nil && s.Answer.Name != last.Name

@@ -98,7 +98,7 @@ func (d *domain) planFile(p *plan, ring *keystore.Ring) error {
 			`"mir-keyd keys import %[1]s", or, if the data folder was lost, run "mir-keyd restore"`, d.webroot)
 	}
 	p.writeFile = true
-	p.fileLacksActive = lacksActive(ring, held)
+	p.fileLacksActive = fileLacksActive(ring, held)
 	for _, key := range p.want.Document {
 		if !(view{keys: held}).serves(key.Public) {
 			p.absent = append(p.absent, key.Public)
@@ -110,6 +110,14 @@ func (d *domain) planFile(p *plan, ring *keystore.Ring) error {
 func lacksActive(ring *keystore.Ring, held []claim.Key) bool {
 	active := ring.Active()
 	return active != nil && !view{keys: held}.serves(active.Public)
+}
+
+// A damaged file yields keys without dates, and no verifier reads it.
+func fileLacksActive(ring *keystore.Ring, held []claim.Key) bool {
+	if len(held) > 0 && held[0].Created.IsZero() {
+		held = nil
+	}
+	return lacksActive(ring, held)
 }
 
 func sameKey(a, b claim.Key) bool {

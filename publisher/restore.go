@@ -23,8 +23,7 @@ func (p *Publisher) RestoreFile(ctx context.Context, name string) (repairs []str
 	}
 	isInOrder := func() bool {
 		held, _, err := d.webroot.read()
-		// A damaged file yields keys without dates, and no verifier reads it.
-		return err == nil && !lacksActive(ring, held) && len(held) > 0 && !held[0].Created.IsZero()
+		return err == nil && !fileLacksActive(ring, held)
 	}
 	if ring.Active() == nil || isInOrder() {
 		return nil, nil

@@ -149,6 +149,10 @@ func (d *domain) judgeChannel(s *Status, ring *keystore.Ring, channel keystore.C
 		return
 	}
 	s.Waiting = append(s.Waiting, lags...)
+	if channel.Stale {
+		s.Warnings = append(s.Warnings, channel.Where+` lacks keys that are served elsewhere, `+
+			`which holds up the next one; "mir-keyd doctor" names the fix`)
+	}
 	if active := ring.Active(); active != nil && slices.Contains(channel.Missing, active.ShortID()) {
 		lack := fmt.Sprintf("%s lacks the active key %s", channel.Where, active.ShortID())
 		switch {

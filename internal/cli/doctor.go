@@ -69,7 +69,7 @@ func (a *app) examination(ctx context.Context, c *config.Config, name string) (d
 	if n, err := node.Open(ctx, c, quiet); err == nil {
 		if ring, err := n.Keys.Load(ctx, name); err == nil {
 			e.Ring = ring
-			e.Room = n.Publisher.LastStatus(ring).Room
+			e.Status = n.Publisher.LastStatus(ring)
 		}
 		_ = n.DB.Close()
 	}

@@ -58,9 +58,9 @@ func (r *Report) addNotes(notes []sight.Note) {
 // Examination is the checking of one domain.
 type Examination struct {
 	*sight.Observer
-	// Ring, if set, tells the domain's own keys from unknown ones. Room goes with it.
-	Ring *keystore.Ring
-	Room []publisher.Room
+	// Ring, if set, tells the domain's own keys from unknown ones. Status is as its last step left it.
+	Ring   *keystore.Ring
+	Status publisher.Status
 
 	// settings is nil for another's domain.
 	settings *config.Domain

@@ -21,8 +21,19 @@ func (e Examination) checkOwnKeys(r *Report, all []served) {
 		}
 	}
 
+	published := union(all)
+	if len(published) == 0 {
+		return
+	}
 	active := e.Ring.Active()
-	if active == nil || len(union(all)) == 0 {
+	if standby := e.Ring.Standby(); !holds(published, standby.Public) {
+		level := Warning // a CDN may still hold the last file
+		if active == nil || len(e.Status.Problems) > 0 {
+			level = Problem
+		}
+		r.add(level, "next-key", runSync, "the next key %s is served nowhere, so it cannot sign", standby.ShortID())
+	}
+	if active == nil {
 		return
 	}
 	if !slices.ContainsFunc(all, func(s served) bool { return s.has(active.Public) }) {

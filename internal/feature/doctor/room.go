@@ -7,7 +7,7 @@ import (
 
 // checkRoom goes by the keystore where there is one, as status does, and otherwise by what is served.
 func (e Examination) checkRoom(r *Report, inDocument int, records sight.Records) {
-	for _, room := range e.Room {
+	for _, room := range e.Status.Room {
 		switch {
 		case room.Rotations == 0:
 			r.add(Problem, "ceiling", "make room, as it says", "%s", room.Message)
