@@ -109,7 +109,7 @@ func (d *domain) status(ring *keystore.Ring, now keystore.Moment) Status {
 		Manual:    found.Manual,
 		Problems:  slices.Clone(found.Failures),
 		Notes:     slices.Clone(found.Notes),
-		Behind:    !found.BehindSince.IsZero(),
+		Behind:    slices.ContainsFunc(found.Channels, isBehind),
 	}
 	for _, channel := range found.Channels {
 		d.judgeChannel(&s, ring, channel, now.Wall)
@@ -117,6 +117,11 @@ func (d *domain) status(ring *keystore.Ring, now keystore.Moment) Status {
 	d.judgeRoom(&s, ring, now.Wall)
 	d.judgeRotation(&s, ring, now)
 	return s
+}
+
+// isBehind passes over a resolver's cache, which no step can hurry.
+func isBehind(channel keystore.Channel) bool {
+	return len(channel.Missing)+len(channel.Outdated) > 0 && !channel.Cached
 }
 
 func (d *domain) judgeChannel(s *Status, ring *keystore.Ring, channel keystore.Channel, now time.Time) {
@@ -143,7 +148,11 @@ func (d *domain) judgeChannel(s *Status, ring *keystore.Ring, channel keystore.C
 		lags = append(lags, fmt.Sprintf("%s still serves key %s as it was before",
 			channel.Where, strings.Join(channel.Outdated, ", ")))
 	}
-	if waited := now.Sub(ring.Findings.BehindSince); len(lags) > 0 && waited >= patience {
+	allowed := patience
+	if channel.Cached {
+		allowed += d.policy.TTL
+	}
+	if waited := now.Sub(ring.Findings.BehindSince); len(lags) > 0 && waited >= allowed {
 		s.Problems = append(s.Problems, strings.Join(lags, "; ")+", after "+
 			typed.FormatDuration(waited.Truncate(time.Hour)))
 		return

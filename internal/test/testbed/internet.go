@@ -73,11 +73,14 @@ func (r *Resolver) ServeDNS(w dns.ResponseWriter, query *dns.Msg) {
 	reply := new(dns.Msg).SetRcode(query, r.rcode)
 	reply.Authoritative, reply.RecursionAvailable = true, true
 	question := query.Question[0]
+	source := r.sourceOf(question.Name)
 	var zone []dns.RR
 	for _, rr := range r.records {
 		header := rr.Header()
-		if strings.EqualFold(header.Name, question.Name) && slices.Contains([]uint16{question.Qtype, dns.TypeCNAME}, header.Rrtype) {
-			reply.Answer = append(reply.Answer, rr)
+		if strings.EqualFold(header.Name, source) && slices.Contains([]uint16{question.Qtype, dns.TypeCNAME}, header.Rrtype) {
+			answer := dns.Copy(rr)
+			answer.Header().Name = question.Name
+			reply.Answer = append(reply.Answer, answer)
 		}
 		if header.Rrtype == dns.TypeSOA && dns.IsSubDomain(header.Name, question.Name) {
 			zone = []dns.RR{rr}
@@ -90,6 +93,21 @@ func (r *Resolver) ServeDNS(w dns.ResponseWriter, query *dns.Msg) {
 		reply.Truncate(dns.MinMsgSize)
 	}
 	_ = w.WriteMsg(reply)
+}
+
+// sourceOf returns name if it exists, and otherwise the wildcard that would answer for it (RFC 4592).
+func (r *Resolver) sourceOf(name string) string {
+	for _, start := range dns.Split(name) {
+		encloser := name[start:]
+		if !slices.ContainsFunc(r.records, func(rr dns.RR) bool { return dns.IsSubDomain(encloser, rr.Header().Name) }) {
+			continue
+		}
+		if start > 0 {
+			return "*." + encloser
+		}
+		break
+	}
+	return name
 }
 
 // CA issues certificates for any name.
