@@ -36,7 +36,7 @@ func (h Handler) ServeDNS(w dns.ResponseWriter, query *dns.Msg) {
 	edns := query.IsEdns0()
 	if edns != nil {
 		size = min(int(edns.UDPSize()), dnsquery.UDPSize)
-		reply.SetEdns0(dnsquery.UDPSize, false)
+		reply.SetEdns0(dnsquery.UDPSize, edns.Do()) // RFC 3225 has even an unsigned zone echo the bit
 	}
 	switch {
 	case len(query.Question) != 1:

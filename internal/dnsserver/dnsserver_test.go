@@ -72,6 +72,14 @@ func TestSizes(t *testing.T) {
 	Equal(t, "EDNS1", Must(dns.Exchange(query, addr))(t).Rcode, dns.RcodeBadVers)
 }
 
+func TestTheDOBitIsEchoed(t *testing.T) {
+	addr := start(t, 2)
+	for _, do := range []bool{true, false} {
+		query := new(dns.Msg).SetQuestion(apex, dns.TypeTXT).SetEdns0(1232, do)
+		Equal(t, "DO", Must(dns.Exchange(query, addr))(t).IsEdns0().Do(), do)
+	}
+}
+
 // Unbound minimises names and scrambles their case, and 30 keys force it onto TCP.
 func TestThroughARealResolver(t *testing.T) {
 	unbound, dig, resolver := need.Program(t, "unbound"), need.Program(t, "dig"), FreeAddr(t)
