@@ -13,24 +13,9 @@ import (
 	"time"
 
 	"github.com/agnivade/levenshtein"
-	"golang.org/x/net/idna"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 )
-
-// Domain returns a host name in lower-case ASCII, without a trailing dot.
-func Domain(name string) (string, error) {
-	ascii := strings.ToLower(strings.TrimSuffix(strings.TrimSpace(name), "."))
-	if claim.ValidDomain(ascii) {
-		return ascii, nil
-	}
-	if len(ascii) <= 1024 {
-		if ascii, err := idna.Lookup.ToASCII(ascii); err == nil && claim.ValidDomain(ascii) {
-			return ascii, nil
-		}
-	}
-	return "", errors.New("must be a host name such as example.com, without scheme, port, path or wildcard")
-}
 
 // Hash returns a subject or fingerprint in lower case.
 func Hash(s string) (string, error) {
@@ -44,12 +29,8 @@ func Hash(s string) (string, error) {
 // Type returns a well-formed claim type in lower case, adding "mir." to a name
 // that has no namespace.
 func Type(name string) (string, error) {
-	name = strings.ToLower(strings.TrimSpace(name))
-	if owner, rest, found := strings.Cut(name, ":"); found {
-		if ascii, err := Domain(owner); err == nil {
-			name = ascii + ":" + rest
-		}
-	} else if !strings.HasPrefix(name, "mir.") {
+	name = TypeOwner(name)
+	if !strings.Contains(name, ":") && !strings.HasPrefix(name, "mir.") {
 		name = "mir." + name
 	}
 	if !claim.ValidType(name) {
