@@ -13,6 +13,11 @@ const (
 	SideZone = "side.example."
 )
 
+// InternationalZone is bücher.example, which only the mocks serve.
+const InternationalZone = "xn--bcher-kva.example."
+
+var mockZones = []string{Zone, SideZone, InternationalZone}
+
 // zoneRecords are a zone's records before any test adds to them.
 func zoneRecords(zone string) []string {
 	return []string{
@@ -38,6 +43,8 @@ type Host struct {
 	LoseReply atomic.Bool
 	// RefuseReads fails reading through the provider, but not writing.
 	RefuseReads atomic.Bool
+	// RecordsOnly has a mock refuse to describe a zone, as for credentials with the least rights.
+	RecordsOnly atomic.Bool
 	// Down fails everything that goes through the provider.
 	Down atomic.Bool
 }

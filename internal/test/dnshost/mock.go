@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -17,6 +16,9 @@ type record struct {
 	id, name, rrtype, content string
 	ttl                       int
 }
+
+// in reports whether a record belongs to the zone with this ID, which is the zone's name.
+func (r record) in(zoneID string) bool { return strings.HasSuffix("."+r.name, "."+zoneID+".") }
 
 // mock is what the two vendors' mocks share: records, their name server, and faults.
 type mock struct {
@@ -71,7 +73,10 @@ func (m *mock) add(r record) record {
 }
 
 func (m *mock) publish() {
-	lines := slices.Concat(zoneRecords(Zone), zoneRecords(SideZone))
+	var lines []string
+	for _, zone := range mockZones {
+		lines = append(lines, zoneRecords(zone)...)
+	}
 	for _, r := range m.records {
 		if r.rrtype == "TXT" && !strings.HasPrefix(r.content, `"`) {
 			r.content = `"` + r.content + `"`

@@ -20,11 +20,9 @@ import (
 // Key "mir-keyd" has only the rights that docs/dns-hosts.md asks for; "admin" has all.
 var tsigSecret = base64.StdEncoding.EncodeToString([]byte("a TSIG secret for loopback tests"))
 
-// BIND starts named.
-func BIND(t testing.TB) *Host {
-	program, dir, addr := need.Program(t, "named"), t.TempDir(), FreeAddr(t)
+func namedOptions(dir, addr string) string {
 	_, port, _ := net.SplitHostPort(addr)
-	settings := fmt.Sprintf(`options {
+	return fmt.Sprintf(`options {
 	directory %q; pid-file none; session-keyfile none;
 	listen-on port %s { 127.0.0.1; }; listen-on-v6 { none; };
 	recursion no; dnssec-validation no; notify no; allow-transfer { none; };
@@ -33,6 +31,12 @@ controls { };
 key "mir-keyd" { algorithm hmac-sha256; secret %[3]q; };
 key "admin" { algorithm hmac-sha256; secret %[3]q; };
 `, dir, port, tsigSecret)
+}
+
+// BIND starts named.
+func BIND(t testing.TB) *Host {
+	program, dir, addr := need.Program(t, "named"), t.TempDir(), FreeAddr(t)
+	settings := namedOptions(dir, addr)
 	for _, zone := range []string{Zone, SideZone} {
 		settings += fmt.Sprintf(`zone %q { type primary; file "%[1]szone"; update-policy {
 	grant mir-keyd name _mir-key.%[1]s TXT; grant mir-keyd name _acme-challenge.%[1]s TXT; grant admin zonesub ANY; }; };
