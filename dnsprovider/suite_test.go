@@ -185,15 +185,16 @@ func TestOurValueOnPageTwo(t *testing.T) {
 
 func TestCloudflareAnswersThatMislead(t *testing.T) {
 	for _, c := range []struct {
-		status, code, requests int
-		want                   string
-	}{{400, 81058, 4, ""}, {404, 7003, 4, "7003"}, {403, 9109, 4, "DNS Edit"}, {429, 0, 2, "rate-limited"}} {
-		requests := 0
+		status, code, writes int
+		want                 string
+	}{{400, 81058, 2, ""}, {404, 7003, 2, "7003"}, {403, 9109, 2, "DNS Edit"}, {429, 0, 1, "rate-limited"}} {
+		writes := 0
 		api := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if requests++; r.Method == http.MethodGet {
+			if r.Method == http.MethodGet {
 				fmt.Fprint(w, `{"success":true,"result":[]}`)
 				return
 			}
+			writes++
 			w.Header().Set("Retry-After", "300")
 			w.WriteHeader(c.status)
 			fmt.Fprintf(w, `{"errors":[{"code":%d,"message":"no"}]}`, c.code)
@@ -207,7 +208,7 @@ func TestCloudflareAnswersThatMislead(t *testing.T) {
 			}
 		}
 		api.Close()
-		Equal(t, "requests", requests, c.requests)
+		Equal(t, "writes", writes, c.writes)
 	}
 }
 

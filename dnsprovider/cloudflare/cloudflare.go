@@ -17,12 +17,14 @@ import (
 	"github.com/libdns/libdns"
 
 	"github.com/mir-keyd/mir-keyd/dnsprovider/internal/txt"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Options are the access to one account.
 type Options struct {
 	Token string
 	// ZoneID spares the lookup by name, and the Zone Read permission with it.
+	// The ID of another zone is an error.
 	ZoneID string
 	// Endpoint replaces Cloudflare's API address.
 	Endpoint string
@@ -30,15 +32,18 @@ type Options struct {
 
 // Provider is a Cloudflare account.
 type Provider struct {
-	api     *sdk.API
-	zoneID  string
+	api    *sdk.API
+	zoneID string
+	// zoneIDs remembers the IDs that were looked up or checked, by zone name.
 	zoneIDs sync.Map
+	// wrongZones remembers the faults that only a write could show, so that it is not tried again.
+	wrongZones sync.Map
 }
 
 // New returns a provider. It makes no request.
 func New(options Options) (*Provider, error) {
 	settings := []sdk.Option{
-		sdk.HTTPClient(&http.Client{Timeout: 20 * time.Second, Transport: &backOff{}}),
+		sdk.HTTPClient(&http.Client{Timeout: 20 * time.Second, Transport: &backOff{}, CheckRedirect: refuseRedirect}),
 		// The SDK would repeat POSTs and ignore Retry-After; the caller retries instead.
 		sdk.UsingRetryPolicy(0, 0, 0),
 		sdk.UsingRateLimit(100),
@@ -48,6 +53,11 @@ func New(options Options) (*Provider, error) {
 	}
 	api, err := sdk.NewWithAPIToken(options.Token, settings...)
 	return &Provider{api: api, zoneID: options.ZoneID}, err
+}
+
+// refuseRedirect keeps the token at the host that it is meant for.
+func refuseRedirect(next *http.Request, _ []*http.Request) error {
+	return fmt.Errorf("the API redirects to %s; check dns.endpoint", next.URL.Host)
 }
 
 // backOff sends nothing until a 429's Retry-After has passed.
@@ -76,6 +86,7 @@ func (*Provider) NearestTTL(ttl time.Duration) time.Duration {
 var (
 	duplicateCodes = []int{81057, 81058}
 	missingCodes   = []int{81044}
+	badPathCodes   = []int{7003}
 	badTokenCodes  = []int{6003, 9109, 10000}
 )
 
@@ -93,29 +104,10 @@ func explain(err error) error {
 		return nil
 	case hasCode(err, badTokenCodes):
 		return fmt.Errorf("cloudflare: %w; check that the token is valid and has DNS Edit for this zone", err)
+	case hasCode(err, badPathCodes):
+		return fmt.Errorf("cloudflare: %w; check zone_id, which is the Zone ID on the zone's overview page", err)
 	}
 	return fmt.Errorf("cloudflare: %w", err)
-}
-
-func (p *Provider) zone(ctx context.Context, name string) (*sdk.ResourceContainer, error) {
-	name = strings.ToLower(strings.TrimSuffix(name, "."))
-	if p.zoneID != "" {
-		return sdk.ZoneIdentifier(p.zoneID), nil
-	}
-	if id, known := p.zoneIDs.Load(name); known {
-		return sdk.ZoneIdentifier(id.(string)), nil
-	}
-	zones, err := p.api.ListZonesContext(ctx, sdk.WithZoneFilters(name, "", ""))
-	if err != nil {
-		return nil, err
-	}
-	matches := slices.DeleteFunc(zones.Result, func(z sdk.Zone) bool { return !strings.EqualFold(z.Name, name) })
-	if len(matches) != 1 {
-		return nil, fmt.Errorf("the token sees %d zones named %s; give it Zone Read, or set zone_id",
-			len(matches), name)
-	}
-	p.zoneIDs.Store(name, matches[0].ID)
-	return sdk.ZoneIdentifier(matches[0].ID), nil
 }
 
 // list leaves paging to the SDK, which setting a page size would turn off.
@@ -126,6 +118,7 @@ func (p *Provider) list(ctx context.Context, zone, name string) (*sdk.ResourceCo
 	}
 	query := sdk.ListDNSRecordsParams{Type: "TXT", Name: owner(name, zone)}
 	records, _, err := p.api.ListDNSRecords(ctx, container, query)
+	records = slices.DeleteFunc(records, func(r sdk.DNSRecord) bool { return typed.Name(r.Name) != query.Name })
 	return container, records, err
 }
 
@@ -198,16 +191,12 @@ func (p *Provider) AppendRecords(ctx context.Context, zone string, records []lib
 		if len(holders) > 0 {
 			return nil
 		}
-		_, err := p.api.CreateDNSRecord(ctx, container, sdk.CreateDNSRecordParams{
+		return p.create(ctx, container, typed.Name(zone), sdk.CreateDNSRecordParams{
 			Type:    "TXT",
 			Name:    owner(value.Name, zone),
 			Content: txt.Quote(value.Data),
 			TTL:     ttl,
 		})
-		if hasCode(err, duplicateCodes) {
-			return nil
-		}
-		return err
 	}
 	return p.eachValue(ctx, zone, records, add)
 }

@@ -3,8 +3,8 @@ package rfc2136
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -13,6 +13,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/mir-keyd/mir-keyd/dnsprovider/internal/txt"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Provider talks to a zone's primary server, over TCP.
@@ -29,10 +30,10 @@ const (
 )
 
 func (p *Provider) exchange(ctx context.Context, message *dns.Msg) (*dns.Msg, error) {
-	key := dns.CanonicalName(p.KeyName)
+	key := typed.Name(p.KeyName) + "."
 	message.SetTsig(key, dns.CanonicalName(p.Algorithm), fudge, time.Now().Unix())
 	client := dns.Client{Net: "tcp", Timeout: timeout, TsigSecret: map[string]string{key: p.Secret}}
-	reply, _, err := client.ExchangeContext(ctx, message, p.Server)
+	reply, _, err := client.ExchangeContext(ctx, message, typed.Host(p.Server))
 	if reply != nil && reply.IsTsig() != nil {
 		if hint, found := tsigHints[reply.IsTsig().Error]; found {
 			return nil, fmt.Errorf("%s %s", p.Server, hint)
@@ -61,29 +62,10 @@ var tsigHints = map[uint16]string{
 	dns.RcodeBadTime: "rejects the TSIG time; the two clocks differ by over 5 minutes",
 }
 
-// read asks the primary itself: a transfer would need more rights.
-func (p *Provider) read(ctx context.Context, owner string) (records []*dns.TXT, err error) {
-	query := new(dns.Msg).SetQuestion(owner, dns.TypeTXT)
-	query.RecursionDesired = false
-	reply, err := p.exchange(ctx, query)
-	if err != nil {
-		return nil, err
-	}
-	if !reply.Authoritative {
-		return nil, fmt.Errorf("%s is not authoritative for %s", p.Server, owner)
-	}
-	for _, rr := range reply.Answer {
-		if record, ok := rr.(*dns.TXT); ok && strings.EqualFold(record.Hdr.Name, owner) {
-			records = append(records, record)
-		}
-	}
-	return records, nil
-}
-
 // GetTXT returns the values at one name.
 func (p *Provider) GetTXT(ctx context.Context, zone, name string) (values []libdns.TXT, err error) {
-	records, err := p.read(ctx, txt.Owner(name, zone))
-	for _, record := range records {
+	stored, err := p.read(ctx, txt.Owner(name, zone))
+	for _, record := range stored.records {
 		values = append(values, libdns.TXT{
 			Name: name,
 			TTL:  time.Duration(record.Hdr.Ttl) * time.Second,
@@ -113,9 +95,11 @@ func (p *Provider) update(
 		return nil, err
 	}
 
-	message := new(dns.Msg).SetUpdate(dns.Fqdn(zone))
+	zone = txt.Zone(zone)
+	message := new(dns.Msg).SetUpdate(zone)
 	message.Compress = true
-	stored := map[string][]*dns.TXT{}
+	stored := map[string]content{}
+	changed := map[string][]string{}
 	var additions []dns.RR
 	for _, value := range values {
 		owner := txt.Owner(value.Name, zone)
@@ -125,11 +109,12 @@ func (p *Provider) update(
 				return nil, err
 			}
 		}
-		for _, record := range stored[owner] {
+		for _, record := range stored[owner].records {
 			if strings.Join(record.Txt, "") == value.Data {
 				message.Remove([]dns.RR{record})
 			}
 		}
+		changed[owner] = append(changed[owner], value.Data)
 		header := dns.RR_Header{Name: owner, Rrtype: dns.TypeTXT, Ttl: uint32(value.TTL.Seconds())}
 		additions = append(additions, &dns.TXT{Hdr: header, Txt: []string{value.Data}})
 	}
@@ -140,18 +125,21 @@ func (p *Provider) update(
 	if len(message.Ns) == 0 {
 		return nil, nil
 	}
-	if _, err := p.exchange(ctx, message); err != nil || !add {
+	for owner := range stored {
+		if err := p.checkZone(ctx, zone, owner); err != nil {
+			return nil, err
+		}
+	}
+	if _, err := p.exchange(ctx, message); err != nil {
 		return records, err
 	}
-	return records, p.confirm(ctx, zone, values[len(values)-1])
-}
 
-// confirm reads a value back, since servers silently drop a TXT added at a CNAME.
-func (p *Provider) confirm(ctx context.Context, zone string, value libdns.RR) error {
-	stored, err := p.GetTXT(ctx, zone, value.Name)
-	if err == nil && !slices.ContainsFunc(stored, func(t libdns.TXT) bool { return t.Text == value.Data }) {
-		owner := txt.Owner(value.Name, zone)
-		return errors.New(p.Server + " took the update but dropped it; is there a CNAME at " + owner + "?")
+	for _, owner := range slices.Sorted(maps.Keys(changed)) {
+		if !add {
+			p.awaitRemoved(ctx, owner, changed[owner])
+		} else if err := p.confirmAdded(ctx, zone, owner, changed[owner]); err != nil {
+			return records, err
+		}
 	}
-	return err
+	return records, nil
 }

@@ -2,9 +2,11 @@
 package route53
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -18,9 +20,9 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/route53/types"
 	"github.com/aws/smithy-go"
 	"github.com/libdns/libdns"
-	"github.com/miekg/dns"
 
 	"github.com/mir-keyd/mir-keyd/dnsprovider/internal/txt"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Options are the access to one account.
@@ -28,7 +30,7 @@ type Options struct {
 	// CredentialsFile is in the format of ~/.aws/credentials. Without one, the
 	// SDK's usual sources apply, down to the instance's role.
 	CredentialsFile string
-	// ZoneID spares the lookup by name.
+	// ZoneID spares the lookup by name. The ID of another zone, or of a private one, is an error.
 	ZoneID string
 	// Endpoint replaces Amazon's API address.
 	Endpoint string
@@ -38,8 +40,8 @@ type Options struct {
 type Provider struct {
 	api    *sdk.Client
 	zoneID string
-	// zoneIDs remembers the IDs that were looked up, by zone name. A pointer keeps Provider comparable.
-	zoneIDs *sync.Map
+	// zoneIDs remembers the IDs that were looked up or checked, by zone name.
+	zoneIDs sync.Map
 }
 
 // New returns a provider. It makes no request.
@@ -47,6 +49,11 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 	settings := []func(*config.LoadOptions) error{
 		config.WithDefaultRegion("us-east-1"),
 		config.WithHTTPClient(awshttp.NewBuildableClient().WithTimeout(20 * time.Second)),
+	}
+	keys := aws.Credentials{
+		AccessKeyID:     os.Getenv("AWS_ACCESS_KEY_ID"),
+		SecretAccessKey: os.Getenv("AWS_SECRET_ACCESS_KEY"),
+		SessionToken:    os.Getenv("AWS_SESSION_TOKEN"),
 	}
 	if options.CredentialsFile != "" {
 		profile, err := config.LoadSharedConfigProfile(ctx, "default", func(o *config.LoadSharedConfigOptions) {
@@ -59,6 +66,10 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 		}
 		static := credentials.StaticCredentialsProvider{Value: profile.Credentials}
 		settings = append(settings, config.WithCredentialsProvider(static))
+		keys = profile.Credentials
+	}
+	if err := checkKeys(keys, cmp.Or(options.CredentialsFile, "the environment")); err != nil {
+		return nil, err
 	}
 	loaded, err := config.LoadDefaultConfig(ctx, settings...)
 	if err != nil {
@@ -70,9 +81,26 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 	return &Provider{api: sdk.NewFromConfig(loaded), zoneID: options.ZoneID, zoneIDs: new(sync.Map)}, nil
 }
 
+// checkKeys names a slip in pasting, which Amazon would only call an invalid token or signature.
+func checkKeys(keys aws.Credentials, place string) error {
+	for _, key := range []struct{ name, value string }{
+		{"AWS_ACCESS_KEY_ID", keys.AccessKeyID},
+		{"AWS_SECRET_ACCESS_KEY", keys.SecretAccessKey},
+		{"AWS_SESSION_TOKEN", keys.SessionToken},
+	} {
+		if flaw := typed.SecretFlaw(key.value); flaw != "" {
+			return fmt.Errorf("route53: %s in %s %s", key.name, place, flaw)
+		}
+	}
+	return nil
+}
+
 func explain(err error) error {
 	if err == nil {
 		return nil
+	}
+	if batch, ok := errors.AsType[*types.InvalidChangeBatch](err); ok && len(batch.Messages) > 0 {
+		return fmt.Errorf("route53: %s: %s", batch.ErrorCode(), strings.Join(batch.Messages, "; "))
 	}
 	if refusal, ok := errors.AsType[smithy.APIError](err); ok {
 		// Without the request ID, so that equal faults read alike.
@@ -81,56 +109,13 @@ func explain(err error) error {
 	return fmt.Errorf("route53: %w", err)
 }
 
-// zone returns a zone's ID. A lookup that succeeds is never repeated.
-func (p *Provider) zone(ctx context.Context, name string) (string, error) {
-	if p.zoneID != "" {
-		return p.zoneID, nil
-	}
-	name = dns.CanonicalName(name)
-	if id, known := p.zoneIDs.Load(name); known {
-		return id.(string), nil
-	}
-	id, err := p.lookUpZone(ctx, name)
-	if err != nil {
-		return "", err
-	}
-	p.zoneIDs.Store(name, id)
-	return id, nil
-}
-
-// lookUpZone passes over private zones, which may share the public one's name.
-func (p *Provider) lookUpZone(ctx context.Context, name string) (string, error) {
-	var public []string
-	request := &sdk.ListHostedZonesByNameInput{DNSName: &name}
-	for {
-		page, err := p.api.ListHostedZonesByName(ctx, request)
-		if err != nil {
-			return "", err
-		}
-		for _, zone := range page.HostedZones {
-			private := zone.Config != nil && zone.Config.PrivateZone
-			if strings.EqualFold(aws.ToString(zone.Name), name) && !private {
-				public = append(public, aws.ToString(zone.Id))
-			}
-		}
-		if !page.IsTruncated || !strings.EqualFold(aws.ToString(page.NextDNSName), name) {
-			break
-		}
-		request.HostedZoneId = page.NextHostedZoneId
-	}
-	if len(public) != 1 {
-		return "", fmt.Errorf("the account has %d public zones named %s; set zone_id", len(public), name)
-	}
-	return public[0], nil
-}
-
 // read returns the TXT set at owner, which is empty if there is none. A listing
 // starts at or after the name asked for, so the answer may be a neighbour.
 func (p *Provider) read(ctx context.Context, zoneID, owner string) (types.ResourceRecordSet, error) {
-	none := types.ResourceRecordSet{Name: &owner, Type: types.RRTypeTxt}
+	none := types.ResourceRecordSet{Name: aws.String(toOctal(owner)), Type: types.RRTypeTxt}
 	page, err := p.api.ListResourceRecordSets(ctx, &sdk.ListResourceRecordSetsInput{
 		HostedZoneId:    &zoneID,
-		StartRecordName: &owner,
+		StartRecordName: none.Name,
 		StartRecordType: types.RRTypeTxt,
 		MaxItems:        aws.Int32(1),
 	})
@@ -138,7 +123,7 @@ func (p *Provider) read(ctx context.Context, zoneID, owner string) (types.Resour
 		return none, err
 	}
 	set := page.ResourceRecordSets[0]
-	if !strings.EqualFold(aws.ToString(set.Name), owner) || set.Type != types.RRTypeTxt {
+	if !sameName(set.Name, owner) || set.Type != types.RRTypeTxt {
 		return none, nil
 	}
 	if set.SetIdentifier != nil || set.AliasTarget != nil {

@@ -7,6 +7,8 @@ import (
 
 	"github.com/libdns/libdns"
 	"github.com/miekg/dns"
+
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Unquote reads a value that is bare, quoted, or split into quoted strings.
@@ -37,7 +39,11 @@ func Records(records []libdns.Record) ([]libdns.RR, error) {
 	return checked, nil
 }
 
-// Owner returns a record's full name, in lower case with a trailing dot.
-func Owner(name, zone string) string {
-	return dns.CanonicalName(libdns.AbsoluteName(name, dns.Fqdn(zone)))
-}
+// Zone returns a zone's name in lower-case ASCII, with a trailing dot.
+func Zone(zone string) string { return typed.Name(zone) + "." }
+
+// Owner returns a record's full name, in the same form.
+func Owner(name, zone string) string { return typed.Name(libdns.AbsoluteName(name, Zone(zone))) + "." }
+
+// InZone reports whether a full name is the zone's or lies beneath it, however either is spelt.
+func InZone(name, zone string) bool { return dns.IsSubDomain(Zone(zone), typed.Name(name)+".") }
