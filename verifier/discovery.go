@@ -3,18 +3,15 @@ package verifier
 import (
 	"context"
 	"crypto/x509"
-	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"net/url"
 	"time"
 
-	"github.com/miekg/dns"
-
 	"github.com/mir-keyd/mir-keyd/claim"
-	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/discover"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Channel is where a domain's keys were read.
@@ -58,9 +55,6 @@ type Discovery struct {
 
 // Lookup reads the domain's mir.json, or its TXT records where that is unavailable.
 func (d *Discovery) Lookup(ctx context.Context, domain string) (KeySet, error) {
-	if !claim.ValidDomain(domain) {
-		return KeySet{}, fmt.Errorf("%.80q is not a host name", domain)
-	}
 	fetcher := keyfetch.Fetcher{
 		Resolver:      d.Resolvers,
 		RootCAs:       d.RootCAs,
@@ -68,25 +62,6 @@ func (d *Discovery) Lookup(ctx context.Context, domain string) (KeySet, error) {
 		Proxy:         d.Proxy,
 		Dial:          d.Dial,
 	}
-	response, httpsErr := fetcher.Get(ctx, domain, "")
-	if httpsErr == nil {
-		ttl := max(0, response.Lifetime()-response.Age())
-		return KeySet{Keys: response.Document.Keys, Channel: HTTPS, TTL: ttl}, nil
-	}
-
-	answer, err := dnsquery.Resolver(d.Resolvers).Lookup(ctx, claim.TXTLabel+"."+domain, dns.TypeTXT)
-	if err != nil {
-		return KeySet{}, fmt.Errorf("HTTPS: %w; DNS: %w", httpsErr, err)
-	}
-	set := KeySet{Channel: DNS, TTL: answer.TTL, NoDocument: errors.Is(httpsErr, keyfetch.ErrNoDocument)}
-	for _, text := range answer.Texts() {
-		if public, ok := claim.ParseTXT(text); ok {
-			set.Keys = append(set.Keys, claim.Key{Public: public})
-		}
-	}
-	// A site that is down may be the only place where this domain publishes.
-	if len(set.Keys) == 0 && !set.NoDocument {
-		return KeySet{}, fmt.Errorf("HTTPS: %w; DNS: no key records", httpsErr)
-	}
-	return set, nil
+	found, err := discover.Keys(ctx, &fetcher, typed.Name(domain))
+	return KeySet{Keys: found.Keys, Channel: Channel(found.Channel), TTL: found.TTL, NoDocument: found.NoDocument}, err
 }

@@ -11,6 +11,7 @@
 package verifier
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/fastverify"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Options are a verifier's keys and policy. The zero value discovers keys and
@@ -61,6 +63,7 @@ func New(options Options) *Verifier {
 	if options.Now == nil {
 		options.Now = time.Now
 	}
+	options.Domain = cmp.Or(typed.Name(options.Domain), options.Domain) // a blank must not come to mean "any"
 	v := &Verifier{
 		options: options,
 		pinned:  map[string]keyIndex{},
@@ -68,7 +71,7 @@ func New(options Options) *Verifier {
 		hot:     fastverify.NewKeys(),
 	}
 	for domain, keys := range options.Pinned {
-		v.pinned[strings.ToLower(domain)] = indexKeys(keys)
+		v.pinned[typed.Name(domain)] = indexKeys(keys)
 	}
 	return v
 }
@@ -103,7 +106,7 @@ func (v *Verifier) VerifyClaim(ctx context.Context, c *claim.Claim) Verdict {
 // FindKey returns a domain's key, pinned or discovered. The error is a
 // [*claim.Error] if there is no such key, and any other if that is not known.
 func (v *Verifier) FindKey(ctx context.Context, domain, fingerprint string) (claim.Key, Trust, error) {
-	domain = strings.ToLower(domain)
+	domain = typed.Name(domain)
 	notFound := func(format string, args ...any) (claim.Key, Trust, error) {
 		return claim.Key{}, "", &claim.Error{Code: claim.KeyNotFound, Message: fmt.Sprintf(format, args...)}
 	}
