@@ -30,6 +30,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Options adjust a client. The zero value suits a public registry.
@@ -50,7 +51,7 @@ type Client struct {
 }
 
 // New returns a client for a URL such as "http://127.0.0.1:8471", or for a socket
-// such as "unix:/run/mir-keyd/sign.sock".
+// such as "unix:/run/mir-keyd/sign.sock". A URL may end in /v1 or /v1/claims.
 func New(address string, options Options) *Client {
 	address = strings.TrimRight(address, "/")
 	c := &Client{address: address, base: address, options: options}
@@ -65,6 +66,8 @@ func New(address string, options Options) *Client {
 		transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", socket)
 		}
+	} else if base, err := typed.Registry(address); err == nil {
+		c.base = base
 	}
 	c.options.Tries = cmp.Or(options.Tries, 6)
 	c.options.HTTPClient = cmp.Or(options.HTTPClient, &http.Client{

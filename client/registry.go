@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Record is a claim as a registry holds it.
@@ -94,7 +95,8 @@ type Query struct {
 
 func (q Query) filter() url.Values {
 	params := url.Values{}
-	for name, value := range map[string]string{"subject": q.Subject, "domain": q.Domain, "type": q.Type} {
+	domain := cmp.Or(typed.Name(q.Domain), q.Domain) // a blank must not widen the query
+	for name, value := range map[string]string{"subject": q.Subject, "domain": domain, "type": q.Type} {
 		if value != "" {
 			params.Set(name, value)
 		}
@@ -210,5 +212,5 @@ type SeenKey struct {
 
 // KeyHistory returns the keys that the registry says a domain has had.
 func (c *Client) KeyHistory(ctx context.Context, domain string) (KeyHistory, error) {
-	return call[KeyHistory](ctx, c, "/v1/domains/"+url.PathEscape(domain), nil)
+	return call[KeyHistory](ctx, c, "/v1/domains/"+url.PathEscape(typed.Name(domain)), nil)
 }
