@@ -4,8 +4,11 @@ import (
 	"cmp"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
+
+	"golang.org/x/net/http/httpguts"
 
 	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
@@ -92,12 +95,23 @@ func (c *checker) registry() {
 	}
 	for i := range c.Forwards {
 		f := &c.Forwards[i]
-		c.remote("forward", &f.URL, &f.TokenFile, f.Domains)
+		c.remote("forward", &f.URL, f.Domains)
+		c.paths(&f.CAFile)
+		c.secretPaths(&f.TokenFile)
+		c.tokenHeader("forward", &f.TokenHeader, f.TokenFile+f.TokenEnv != "")
 		once("forward", f.URL)
+		for _, earlier := range c.Forwards[:i] {
+			if earlier.URL != f.URL && typed.SameRegistry(earlier.URL, f.URL) {
+				c.warn("forward %s and %s are the same registry; remove one", earlier.URL, f.URL)
+			}
+		}
 	}
 	for i := range c.Mirrors {
 		m := &c.Mirrors[i]
-		c.remote("mirror", &m.URL, &m.TokenFile, m.Domains)
+		c.remote("mirror", &m.URL, m.Domains)
+		c.paths(&m.CAFile)
+		c.secretPaths(&m.TokenFile)
+		c.tokenHeader("mirror", &m.TokenHeader, m.TokenFile+m.TokenEnv != "")
 		c.duration("mirror.interval", &m.Interval, 5*time.Second, time.Second)
 		if len(m.Domains) == 0 {
 			c.fail("mirror.domains is missing; list the domains to follow")
@@ -118,9 +132,26 @@ func (c *checker) registry() {
 	}
 }
 
-func (c *checker) remote(section string, address, tokenFile *string, domains []string) {
-	c.shownURL(section+".url", address)
-	*address = strings.TrimRight(*address, "/")
-	c.secretPaths(tokenFile)
+// remote changes nothing more in the address, or stored cursors would no longer be found by it.
+func (c *checker) remote(section string, address *string, domains []string) {
+	if parsed := c.parseURL(section+".url", *address); parsed != nil {
+		c.refuseLogin(section+".url", parsed)
+		*address = strings.TrimRight(parsed.String(), "/")
+	}
 	c.hostNames(section+".domains", domains)
+}
+
+// ownHeaders are set by the client, or never reach the registry.
+var ownHeaders = []string{"host", "content-type", "content-length", "transfer-encoding", "connection", "user-agent"}
+
+// tokenHeader never shows the value, into which the token may have been pasted.
+func (c *checker) tokenHeader(section string, header *string, hasToken bool) {
+	*header = strings.TrimSuffix(strings.TrimSpace(*header), ":")
+	switch {
+	case *header == "":
+	case !httpguts.ValidHeaderFieldName(*header) || slices.Contains(ownHeaders, strings.ToLower(*header)):
+		c.fail(`%s.token_header must be only the name of the token's header, such as "x-api-key"`, section)
+	case !hasToken:
+		c.fail("%s.token_header needs a token; set token_file or token_env", section)
+	}
 }

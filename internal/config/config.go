@@ -120,19 +120,25 @@ type Registry struct {
 
 // Forward is a registry that receives this one's claims.
 type Forward struct {
-	URL       string   `toml:"url"`
-	Domains   []string `toml:"domains"`
-	TokenFile string   `toml:"token_file"`
-	TokenEnv  string   `toml:"token_env"`
+	// URL is also the key of the stored cursor, so it keeps its spelling. The client finds the API from it.
+	URL         string   `toml:"url"`
+	Domains     []string `toml:"domains"`
+	TokenFile   string   `toml:"token_file"`
+	TokenEnv    string   `toml:"token_env"`
+	TokenHeader string   `toml:"token_header"`
+	CAFile      string   `toml:"ca_file"`
 }
 
 // Mirror is a registry that this one follows.
 type Mirror struct {
-	URL       string   `toml:"url"`
-	Domains   []string `toml:"domains"`
-	Interval  Duration `toml:"interval"`
-	TokenFile string   `toml:"token_file"`
-	TokenEnv  string   `toml:"token_env"`
+	// URL keeps its spelling, as that of a [Forward] does.
+	URL         string   `toml:"url"`
+	Domains     []string `toml:"domains"`
+	Interval    Duration `toml:"interval"`
+	TokenFile   string   `toml:"token_file"`
+	TokenEnv    string   `toml:"token_env"`
+	TokenHeader string   `toml:"token_header"`
+	CAFile      string   `toml:"ca_file"`
 }
 
 // Type describes a claim type.

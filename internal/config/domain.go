@@ -147,7 +147,9 @@ func (c *checker) dns(d *Domain) {
 	c.choice(d.Name+": dns.provider", &s.Provider, Builtin, Manual, RFC2136, Cloudflare, Route53)
 	c.servers(d.Name+": dns.check_servers", s.CheckServers)
 	c.secretPaths(&s.TSIGSecretFile, &s.TokenFile, &s.CredentialsFile)
-	s.Zone = strings.ToLower(strings.TrimSuffix(s.Zone, "."))
+	c.dnsName(d.Name+": dns.zone", &s.Zone)
+	c.dnsName(d.Name+": dns.tsig_name", &s.TSIGName)
+	s.ZoneID = strings.TrimSpace(s.ZoneID)
 	if s.Endpoint != "" {
 		c.shownURL(d.Name+": dns.endpoint", &s.Endpoint)
 	}

@@ -18,7 +18,7 @@ func (c *checker) local() {
 		c.Local.Listen = UnixPrefix + socket
 		return
 	}
-	host, valid := c.listenAddress("local.listen", c.Local.Listen)
+	host, valid := c.listenAddress("local.listen", &c.Local.Listen)
 	addr, _ := netip.ParseAddr(host)
 	loopback := host == "localhost" || addr.IsLoopback()
 	if valid && !loopback && !c.Local.AllowRemote {
@@ -34,7 +34,7 @@ func (c *checker) public() {
 		return
 	}
 	p.Listen = cmp.Or(p.Listen, ":443")
-	c.listenAddress("public.listen", p.Listen)
+	c.listenAddress("public.listen", &p.Listen)
 	c.choice("public.tls", &p.TLS, TLSAuto, TLSFiles, Off)
 	c.choice("public.acme.challenge", &p.ACME.Challenge, ChallengeTLSALPN, ChallengeHTTP, ChallengeDNS)
 	c.paths(&p.CertFile, &p.ACME.CAFile)
@@ -52,7 +52,7 @@ func (c *checker) public() {
 
 func (c *checker) acme(a *ACME) {
 	a.HTTPListen = cmp.Or(a.HTTPListen, ":80")
-	c.listenAddress("public.acme.http_listen", a.HTTPListen)
+	c.listenAddress("public.acme.http_listen", &a.HTTPListen)
 	if a.Directory != "" {
 		c.shownURL("public.acme.directory", &a.Directory)
 	}
@@ -111,7 +111,7 @@ func (c *Config) ChallengeDomain(name string) *Domain {
 func (c *checker) dnsServer() {
 	if s := c.DNSServer; s != nil {
 		s.Listen = cmp.Or(s.Listen, ":53")
-		c.listenAddress("dns_server.listen", s.Listen)
+		c.listenAddress("dns_server.listen", &s.Listen)
 		c.hostNames("dns_server.nameservers", s.Nameservers)
 		if len(s.Nameservers) == 0 {
 			c.fail(`dns_server.nameservers is missing; list this server's own name, such as ["ns1.example.com"]`)

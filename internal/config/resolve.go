@@ -5,9 +5,11 @@ import (
 	"crypto/x509"
 	"net/url"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
@@ -34,6 +36,22 @@ func Secret(key, file, variable string) (string, error) {
 		return "", Errorf("%s_file: %s is empty", key, file)
 	}
 	return string(text), nil
+}
+
+// Token is [Secret] for one that cannot work if anything was pasted along with it.
+func Token(key, file, variable string) (string, error) {
+	token, err := Secret(key, file, variable)
+	if flaw := typed.SecretFlaw(token); flaw != "" {
+		return "", Errorf("%s %s", secretPlace(key, file, variable), flaw)
+	}
+	return token, err
+}
+
+func secretPlace(key, file, variable string) string {
+	if file == "" {
+		return key + " in $" + variable
+	}
+	return key + " in " + filepath.Base(file)
 }
 
 // DatabaseVariable may hold the PostgreSQL URL, and overrides the file.

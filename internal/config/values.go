@@ -73,16 +73,26 @@ func (c *checker) hostName(key string, name *string) {
 	}
 }
 
+// dnsName is hostName for a name that need be no host's, such as a zone's or a key's.
+func (c *checker) dnsName(key string, name *string) {
+	*name = typed.Name(*name)
+	if !typed.IsASCII(*name) {
+		c.fail("%s %q is not a domain name; write its xn-- form", key, *name)
+	}
+}
+
 func (c *checker) hostNames(key string, names []string) {
 	for i := range names {
 		c.hostName(key, &names[i])
 	}
 }
 
-func (c *checker) listenAddress(key, address string) (host string, valid bool) {
-	host, port, _ := net.SplitHostPort(address)
+func (c *checker) listenAddress(key string, address *string) (host string, valid bool) {
+	written := *address
+	*address = typed.Host(written)
+	host, port, _ := net.SplitHostPort(*address)
 	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-		c.fail(`%s %q must be host:port, such as "127.0.0.1:8471"`, key, address)
+		c.fail(`%s %q must be host:port, such as "127.0.0.1:8471"`, key, written)
 		return "", false
 	}
 	return host, true
@@ -94,7 +104,7 @@ func (c *checker) servers(key string, servers []string) {
 		if _, _, err := net.SplitHostPort(server); err != nil {
 			servers[i] = net.JoinHostPort(strings.Trim(server, "[]"), "53")
 		}
-		if host, valid := c.listenAddress(key, servers[i]); valid && host == "" {
+		if host, valid := c.listenAddress(key, &servers[i]); valid && host == "" {
 			c.fail("%s %q names no host", key, server)
 		}
 	}
@@ -103,19 +113,33 @@ func (c *checker) servers(key string, servers []string) {
 // shownURL is httpURL for an address that status and logs show.
 func (c *checker) shownURL(key string, address *string) *url.URL {
 	parsed := c.httpURL(key, address)
-	if parsed != nil && parsed.User != nil {
-		c.fail("%s must not hold a user or password, as it is shown in logs", key)
+	if parsed != nil {
+		c.refuseLogin(key, parsed)
 	}
 	return parsed
 }
 
+func (c *checker) refuseLogin(key string, address *url.URL) {
+	if address.User != nil {
+		c.fail("%s must not hold a user or password, as it is shown in logs", key)
+	}
+}
+
 func (c *checker) httpURL(key string, address *string) *url.URL {
-	parsed, err := url.Parse(strings.TrimSpace(*address))
+	parsed := c.parseURL(key, *address)
+	if parsed != nil {
+		parsed.Host = typed.Host(parsed.Host)
+		*address = parsed.String()
+	}
+	return parsed
+}
+
+func (c *checker) parseURL(key, address string) *url.URL {
+	parsed, err := url.Parse(strings.TrimSpace(address))
 	if err != nil || parsed.Host == "" || parsed.Scheme != "https" && parsed.Scheme != "http" {
 		c.fail("%s must be a URL that starts with https:// or http://", key)
 		return nil
 	}
 	parsed.Host = strings.ToLower(parsed.Host)
-	*address = parsed.String()
 	return parsed
 }
