@@ -44,25 +44,41 @@ var keyStatement = regexp.MustCompile(`secret:?\s+"?([A-Za-z0-9+/=]+)`)
 func newHost(ctx context.Context, s *config.DNS) (dnsprovider.Provider, error) {
 	switch s.Provider {
 	case config.Cloudflare:
-		token, err := config.Secret("dns.token", s.TokenFile, cmp.Or(s.TokenEnv, "CLOUDFLARE_API_TOKEN"))
+		token, err := config.Token("dns.token", s.TokenFile, cmp.Or(s.TokenEnv, "CLOUDFLARE_API_TOKEN"))
 		if err != nil {
 			return nil, err
 		}
 		return cloudflare.New(cloudflare.Options{Token: token, ZoneID: s.ZoneID, Endpoint: s.Endpoint})
 	case config.Route53:
-		return route53.New(ctx, route53.Options{CredentialsFile: s.CredentialsFile, ZoneID: s.ZoneID, Endpoint: s.Endpoint})
+		options := route53.Options{CredentialsFile: s.CredentialsFile, ZoneID: s.ZoneID, Endpoint: s.Endpoint}
+		return route53.New(ctx, options)
 	}
-	secret, err := config.Secret("dns.tsig_secret", s.TSIGSecretFile, cmp.Or(s.TSIGSecretEnv, "MIR_KEYD_TSIG_SECRET"))
+	secret, err := tsigSecret(s)
 	if err != nil {
 		return nil, err
+	}
+	return &rfc2136.Provider{Server: s.Server, KeyName: s.TSIGName, Algorithm: s.TSIGAlgorithm, Secret: secret}, nil
+}
+
+func tsigSecret(s *config.DNS) (string, error) {
+	const key = "dns.tsig_secret"
+	variable := cmp.Or(s.TSIGSecretEnv, "MIR_KEYD_TSIG_SECRET")
+	secret, err := config.Secret(key, s.TSIGSecretFile, variable)
+	if err != nil {
+		return "", err
 	}
 	if match := keyStatement.FindStringSubmatch(secret); match != nil {
 		secret = match[1]
 	}
-	if _, err := base64.StdEncoding.DecodeString(secret); err != nil {
-		return nil, config.Errorf("dns.tsig_secret must be base64, or a key file as tsig-keygen writes it")
+	if _, err := base64.StdEncoding.DecodeString(secret); err == nil {
+		return secret, nil
 	}
-	return &rfc2136.Provider{Server: s.Server, KeyName: s.TSIGName, Algorithm: s.TSIGAlgorithm, Secret: secret}, nil
+
+	const form = "must be base64, or a key file as tsig-keygen writes it"
+	if _, err := config.Token(key, s.TSIGSecretFile, variable); err != nil {
+		return "", config.Errorf("%w (it %s)", err, form)
+	}
+	return "", config.Errorf("%s %s", key, form)
 }
 
 // CheckCredentials reads every DNS host's credentials, without using them.

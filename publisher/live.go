@@ -15,6 +15,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/dnsserver"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
 
@@ -125,7 +126,7 @@ func (l *Live) domainFor(host string) *config.Domain {
 	if name, _, err := net.SplitHostPort(host); err == nil {
 		host = name
 	}
-	host = strings.ToLower(strings.TrimSuffix(host, "."))
+	host = typed.Name(host)
 	// Verifiers follow a redirect to the www host.
 	return cmp.Or(l.config.Domain(host), l.config.Domain(strings.TrimPrefix(host, "www.")))
 }

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/config"
@@ -40,18 +41,15 @@ func NewChecked(ctx context.Context, c *config.Config) (*Checked, error) {
 	credentialsErr := publisher.New(c.Domains, discovery, nil, nil, nil).CheckCredentials(ctx)
 	problems := []error{databaseErr, typesErr, discoveryErr, credentialsErr}
 
-	secret := func(key, file, variable string) {
-		_, err := config.Secret(key, file, variable)
+	for _, d := range c.Domains {
+		_, err := config.Secret("subject_secret", d.SubjectSecretFile, d.SubjectSecretEnv)
 		problems = append(problems, err)
 	}
-	for _, d := range c.Domains {
-		secret("subject_secret", d.SubjectSecretFile, d.SubjectSecretEnv)
-	}
 	for _, f := range c.Forwards {
-		secret("forward.token", f.TokenFile, f.TokenEnv)
+		problems = append(problems, checkAccess(c, f.Access()))
 	}
 	for _, m := range c.Mirrors {
-		secret("mirror.token", m.TokenFile, m.TokenEnv)
+		problems = append(problems, checkAccess(c, m.Access()))
 	}
 	if c.Public != nil {
 		_, err := config.Roots("public.acme.ca_file", c.Public.ACME.CAFile)
@@ -65,6 +63,15 @@ func NewChecked(ctx context.Context, c *config.Config) (*Checked, error) {
 		return nil, err
 	}
 	return &Checked{config: c, types: types, discovery: discovery}, nil
+}
+
+// checkAccess only warns of a doubtful token, which may be what that registry wants.
+func checkAccess(c *config.Config, access config.Access) error {
+	route, err := access.Open()
+	if err == nil && route.Doubt != "" && !slices.Contains(c.Warnings, route.Doubt) {
+		c.Warnings = append(c.Warnings, route.Doubt)
+	}
+	return err
 }
 
 // CheckExists fails unless the configuration's database holds an installation.
