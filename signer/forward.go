@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/system/pause"
@@ -37,12 +36,12 @@ const (
 func (f *Forwarder) lockName() string { return "forward " + f.Settings.URL }
 
 func (f *Forwarder) connect() (*remote, error) {
-	token, err := config.Secret("forward.token", f.Settings.TokenFile, f.Settings.TokenEnv)
+	route, err := f.Settings.Access().Open()
 	if err != nil {
 		return nil, err
 	}
-	options := client.Options{Token: token, Tries: 1} // the forwarder does its own retrying
-	return &remote{client: client.New(f.Settings.URL, options), batchSize: maxBatch}, nil
+	const tries = 1 // the forwarder does its own retrying
+	return &remote{client: route.Client(f.Settings.URL, time.Minute, tries), route: route, batchSize: maxBatch}, nil
 }
 
 // Run forwards until ctx ends, in one process at a time.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
+	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
@@ -23,6 +24,7 @@ const (
 // remote is another registry, and what has been learnt about its limits.
 type remote struct {
 	client *client.Client
+	route  *config.Route
 	// batchSize only shrinks, each time that the registry finds a batch too large.
 	batchSize int
 	// singlesUntil is when to try the batch route again.
@@ -62,7 +64,7 @@ func (r *remote) send(
 			answers[positions[n]] = refusal
 		}
 	}
-	return answers, err
+	return answers, r.route.Explain(err)
 }
 
 // isDuplicate recognises the error with which some registries answer a claim that they have.

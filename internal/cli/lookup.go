@@ -4,8 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net/http"
-	"net/url"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -50,27 +49,45 @@ func (a *app) lookupCommand() *cobra.Command {
 	return command
 }
 
-func registryClients(addresses []string) (clients []*client.Client, err error) {
-	web := &http.Client{
-		Timeout:       10 * time.Second, // one that hangs must not hold up the answer for long
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}
-	for _, address := range addresses {
-		if !strings.Contains(address, "://") {
-			address = "https://" + address
+// registryAddresses returns each registry once, however often and in whatever spelling it was named.
+func registryAddresses(flags []string) (addresses []string, err error) {
+	for _, flag := range flags {
+		address, err := typed.Registry(flag)
+		if err != nil {
+			return nil, usagef("--registry %q %v", flag, err)
 		}
-		parsed, err := url.Parse(strings.TrimSpace(address))
-		if err != nil || parsed.Host == "" || parsed.Scheme != "https" && parsed.Scheme != "http" {
-			return nil, usagef("--registry %q is not a URL such as https://registry.example.net", address)
+		if !typed.SameRegistry(address, flag) { // it is served under a /v1, which the client would take off
+			address += "/v1"
 		}
-		parsed.Host = strings.ToLower(parsed.Host)
-		next := client.New(parsed.String(), client.Options{HTTPClient: web, Tries: 2})
-		if !slices.ContainsFunc(clients, func(c *client.Client) bool { return c.String() == next.String() }) {
-			clients = append(clients, next)
+		if !slices.Contains(addresses, address) {
+			addresses = append(addresses, address)
 		}
 	}
-	if len(clients) == 0 {
+	if len(addresses) == 0 {
 		return nil, usagef("name at least one registry: --registry URL")
+	}
+	return addresses, nil
+}
+
+// registryClients calls each registry by the name under which its log is known, if it is.
+// Under a new spelling it would be trusted afresh, and a fork would pass.
+func (a *app) registryClients(addresses []string, known map[string]client.Log) (clients []*client.Client, err error) {
+	c, err := a.optionalConfig()
+	if err != nil {
+		return nil, err
+	}
+	route, err := c.Discovery.Access().Open()
+	if err != nil {
+		return nil, err
+	}
+	names := slices.Sorted(maps.Keys(known))
+	for _, address := range addresses {
+		same := slices.IndexFunc(names, func(name string) bool { return typed.SameRegistry(name, address) })
+		if _, exact := known[address]; !exact && same >= 0 {
+			address = names[same]
+		}
+		const timeout = 10 * time.Second // one that hangs must not hold up the answer for long
+		clients = append(clients, route.Client(address, timeout, 2))
 	}
 	return clients, nil
 }
@@ -80,7 +97,7 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 		return usagef("--limit must be at least 1")
 	}
 	l := client.Lookup{Limit: f.limit}
-	l.Registries, err = registryClients(f.registries)
+	addresses, err := registryAddresses(f.registries)
 	if err != nil {
 		return err
 	}
@@ -89,6 +106,10 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 		return err
 	}
 	memory, err := openLogMemory()
+	if err == nil {
+		known, _ := memory.load() // a damaged file is reported below, unless it is forgotten first
+		l.Registries, err = a.registryClients(addresses, known)
+	}
 	if err == nil && f.forget {
 		err = memory.forget(l.Registries)
 	}

@@ -45,10 +45,15 @@ func (a *app) newVerifier(p *policy) (_ *verifier.Verifier, err error) {
 		return a.pinningVerifier(p)
 	}
 	c, err := a.optionalConfig()
-	if err == nil {
-		p.Source, err = c.Discovery.Source()
+	if err != nil {
+		return nil, err
 	}
-	return verifier.New(p.Options), err
+	discovery, err := c.Discovery.Source()
+	if err != nil {
+		return nil, err
+	}
+	p.Source = c.KeySource(discovery)
+	return verifier.New(p.Options), nil
 }
 
 func (a *app) pinningVerifier(p *policy) (*verifier.Verifier, error) {

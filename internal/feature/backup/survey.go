@@ -25,6 +25,10 @@ func (r Restoration) surveyAll(ctx context.Context) (map[string]survey, error) {
 	if err != nil {
 		return nil, err
 	}
+	route, err := r.Config.Discovery.Access().Open()
+	if err != nil {
+		return nil, err
+	}
 	channels := publisher.New(r.Config.Domains, discovery, nil, nil, keystore.Now)
 	surveys := map[string]survey{}
 	for _, d := range r.Config.Domains {
@@ -34,7 +38,7 @@ func (r Restoration) surveyAll(ctx context.Context) (map[string]survey, error) {
 			s.evidence = append(s.evidence, document)
 		}
 		for _, address := range r.Registries {
-			if history, err := keyHistory(ctx, address, d.Name); err != nil {
+			if history, err := keyHistory(ctx, route.Client(address, time.Minute, 2), d.Name); err != nil {
 				s.unread = append(s.unread, fmt.Errorf("%s: %w", address, err))
 			} else {
 				s.evidence = append(s.evidence, history)
@@ -45,10 +49,10 @@ func (r Restoration) surveyAll(ctx context.Context) (map[string]survey, error) {
 	return surveys, nil
 }
 
-func keyHistory(ctx context.Context, address, domain string) (keystore.Evidence, error) {
-	history, err := client.New(address, client.Options{Tries: 2}).KeyHistory(ctx, domain)
+func keyHistory(ctx context.Context, from *client.Client, domain string) (keystore.Evidence, error) {
+	history, err := from.KeyHistory(ctx, domain)
 	e := keystore.Evidence{
-		Source: fmt.Sprintf("%s, which last reached the domain at %s", address, history.CheckedAt.Format(time.RFC3339)),
+		Source: fmt.Sprintf("%s, which last reached the domain at %s", from, history.CheckedAt.Format(time.RFC3339)),
 		Kind:   keystore.FromRegistry,
 	}
 	for _, key := range history.Keys {

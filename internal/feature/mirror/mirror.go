@@ -28,16 +28,20 @@ type Mirror struct {
 	DB       *database.DB
 	Registry *registry.Service
 	Log      *slog.Logger
+
+	// explain, if set, adds to a failure what the settings say about its cause.
+	explain func(error) error
 }
 
 // Run follows until ctx ends, in one process at a time.
 func (m *Mirror) Run(ctx context.Context) {
-	token, err := config.Secret("mirror.token", m.Settings.TokenFile, m.Settings.TokenEnv)
+	route, err := m.Settings.Access().Open()
 	if err != nil {
 		m.Log.Error("mirroring cannot start", "registry", m.Settings.URL, "error", err)
 		return
 	}
-	source := client.New(m.Settings.URL, client.Options{Token: token, Tries: 3})
+	m.explain = route.Explain
+	source := route.Client(m.Settings.URL, time.Minute, 3)
 	lockName := fmt.Sprint("mirror ", m.Settings.URL, m.Settings.Domains)
 	m.DB.Lead(ctx, lockName, func(ctx context.Context) { m.keepFollowing(ctx, source) })
 }
@@ -86,6 +90,9 @@ func (m *Mirror) catchUp(ctx context.Context, source *client.Client) error {
 			failure = m.copyPages(ctx, source, &s, &saved)
 		}
 
+		if m.explain != nil {
+			failure = m.explain(failure)
+		}
 		s.Failure = ""
 		if failure != nil {
 			s.Failure = terminal.Excerpt(failure.Error())
