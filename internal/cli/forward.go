@@ -11,6 +11,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/signer"
 )
 
@@ -77,7 +78,7 @@ func (a *app) mirrorCommand() *cobra.Command {
 
 func chooseForwarders(n *node.Node, address string) ([]*signer.Forwarder, error) {
 	chosen := slices.DeleteFunc(slices.Clone(n.Forwarders), func(f *signer.Forwarder) bool {
-		return address != "" && !strings.EqualFold(f.Settings.URL, strings.TrimRight(address, "/"))
+		return address != "" && !typed.SameRegistry(strings.ToLower(f.Settings.URL), strings.ToLower(address))
 	})
 	if len(chosen) == 0 && address != "" {
 		return nil, usagef("%s has no such [[forward]] section", n.Config.Path)
