@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // Token is what a bearer may do.
@@ -69,7 +70,7 @@ func CheckName(name string) error {
 
 // TypeGlob normalises a pattern of claim types, adding "mir." as for types.
 func TypeGlob(glob string) (string, error) {
-	glob = strings.ToLower(strings.TrimSpace(glob))
+	glob = typed.TypeOwner(glob)
 	if !validGlob.MatchString(glob) {
 		return "", fmt.Errorf(`%q is not a type or a pattern such as "transaction.*"`, glob)
 	}
