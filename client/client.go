@@ -23,6 +23,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -48,6 +49,8 @@ type Options struct {
 type Client struct {
 	address, base string
 	options       Options
+	// settled is the base that has answered, where the address leaves two: see [Client.send].
+	settled *atomic.Pointer[string]
 }
 
 // New returns a client for a URL such as "http://127.0.0.1:8471", or for a socket
@@ -68,6 +71,9 @@ func New(address string, options Options) *Client {
 		}
 	} else if base, err := typed.Registry(address); err == nil {
 		c.base = base
+		if strings.HasSuffix(address, "/v1") {
+			c.settled = new(atomic.Pointer[string])
+		}
 	}
 	c.options.Tries = cmp.Or(options.Tries, 6)
 	c.options.HTTPClient = cmp.Or(options.HTTPClient, &http.Client{
@@ -137,12 +143,38 @@ func (c *Client) exchange(ctx context.Context, path string, body []byte) ([]byte
 	}
 }
 
+// send makes one try. An address that ends in /v1 usually names the API's own prefix,
+// but a proxy may serve the whole registry under a /v1 of its own; the first answer tells.
 func (c *Client) send(ctx context.Context, path string, body []byte) ([]byte, error) {
+	if c.settled == nil {
+		return c.sendTo(ctx, c.base+path, body)
+	}
+	if base := c.settled.Load(); base != nil {
+		return c.sendTo(ctx, *base+path, body)
+	}
+	text, err := c.sendTo(ctx, c.base+path, body)
+	if err == nil {
+		c.settled.Store(&c.base)
+	}
+	if !hasStatus(err, http.StatusNotFound) {
+		return text, err
+	}
+	nested, nestedErr := c.sendTo(ctx, c.address+path, body)
+	if nestedErr == nil {
+		c.settled.Store(&c.address)
+	}
+	if hasStatus(nestedErr, http.StatusNotFound) {
+		return text, err
+	}
+	return nested, nestedErr
+}
+
+func (c *Client) sendTo(ctx context.Context, target string, body []byte) ([]byte, error) {
 	method := http.MethodGet
 	if body != nil {
 		method = http.MethodPost
 	}
-	request, err := http.NewRequestWithContext(ctx, method, c.base+path, bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, method, target, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}

@@ -24,7 +24,7 @@ func atCloudflare(t *testing.T, h *dnshost.Host, zoneID string) subject {
 }
 
 func atRoute53(t *testing.T, h *dnshost.Host, zoneID string) subject {
-	options := route53.Options{CredentialsFile: h.Secret, Endpoint: h.Endpoint, ZoneID: zoneID}
+	options := route53.Options{CredentialsFile: h.Secret, Endpoint: h.Endpoint, ZoneID: zoneID, PublicOnly: true}
 	return subject{t, h, Must(route53.New(t.Context(), options))(t)}
 }
 
@@ -128,4 +128,10 @@ func TestACloudflareTokenFollowsNoRedirect(t *testing.T) {
 	defer api.Close()
 	Fails(t, atCloudflare(t, &dnshost.Host{Endpoint: api.URL, Secret: "secret"}, "").add("ours"), "redirects")
 	Equal(t, "the other server was reached", reached.Load(), false)
+}
+
+func TestAPrivateRoute53ZoneIsTakenWhereItIsMeant(t *testing.T) {
+	h := dnshost.Route53(t)
+	options := route53.Options{CredentialsFile: h.Secret, Endpoint: h.Endpoint, ZoneID: dnshost.PrivateZoneID}
+	Must(Must(route53.New(t.Context(), options))(t).GetTXT(t.Context(), dnshost.Zone, "_mir-key"))(t)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/base64"
+	"errors"
 	"maps"
 	"regexp"
 	"slices"
@@ -14,6 +15,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/dnsprovider/rfc2136"
 	"github.com/mir-keyd/mir-keyd/dnsprovider/route53"
 	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 // lazyHost keeps a provider once it is made, and its zone IDs and rate limit with it.
@@ -29,7 +31,7 @@ func lazyHost(d *config.Domain) func(context.Context) (dnsprovider.Provider, err
 		if made != nil {
 			return made, nil
 		}
-		host, err := newHost(ctx, d.DNS)
+		host, err := newHost(ctx, d)
 		if err != nil {
 			return nil, err
 		}
@@ -41,7 +43,8 @@ func lazyHost(d *config.Domain) func(context.Context) (dnsprovider.Provider, err
 // keyStatement finds the secret in a key file from tsig-keygen or keymgr.
 var keyStatement = regexp.MustCompile(`secret:?\s+"?([A-Za-z0-9+/=]+)`)
 
-func newHost(ctx context.Context, s *config.DNS) (dnsprovider.Provider, error) {
+func newHost(ctx context.Context, d *config.Domain) (dnsprovider.Provider, error) {
+	s := d.DNS
 	switch s.Provider {
 	case config.Cloudflare:
 		token, err := config.Token("dns.token", s.TokenFile, cmp.Or(s.TokenEnv, "CLOUDFLARE_API_TOKEN"))
@@ -50,8 +53,13 @@ func newHost(ctx context.Context, s *config.DNS) (dnsprovider.Provider, error) {
 		}
 		return cloudflare.New(cloudflare.Options{Token: token, ZoneID: s.ZoneID, Endpoint: s.Endpoint})
 	case config.Route53:
-		options := route53.Options{CredentialsFile: s.CredentialsFile, ZoneID: s.ZoneID, Endpoint: s.Endpoint}
-		return route53.New(ctx, options)
+		return route53.New(ctx, route53.Options{
+			CredentialsFile: s.CredentialsFile,
+			ZoneID:          s.ZoneID,
+			// Either setting says that the operator does not go by the public view.
+			PublicOnly: len(s.CheckServers) == 0 && !d.SkipSighting,
+			Endpoint:   s.Endpoint,
+		})
 	}
 	secret, err := tsigSecret(s)
 	if err != nil {
@@ -82,13 +90,22 @@ func tsigSecret(s *config.DNS) (string, error) {
 }
 
 // CheckCredentials reads every DNS host's credentials, without using them.
-func (p *Publisher) CheckCredentials(ctx context.Context) error {
+// One that is missing is reported before one that merely looks wrong.
+func (p *Publisher) CheckCredentials(ctx context.Context) (doubtful error) {
 	for _, name := range slices.Sorted(maps.Keys(p.domains)) {
-		if d := p.domains[name]; d.host != nil {
-			if _, err := d.host(ctx); err != nil {
-				return config.Errorf("%s: %w", name, err)
-			}
+		d := p.domains[name]
+		if d.host == nil {
+			continue
 		}
+		_, err := d.host(ctx)
+		if err == nil {
+			continue
+		}
+		err = config.Errorf("%s: %w", name, err)
+		if _, pasted := errors.AsType[typed.PastedError](err); !pasted {
+			return err
+		}
+		doubtful = cmp.Or(doubtful, err)
 	}
-	return nil
+	return doubtful
 }

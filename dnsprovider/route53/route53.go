@@ -30,18 +30,21 @@ type Options struct {
 	// CredentialsFile is in the format of ~/.aws/credentials. Without one, the
 	// SDK's usual sources apply, down to the instance's role.
 	CredentialsFile string
-	// ZoneID spares the lookup by name. The ID of another zone, or of a private one, is an error.
+	// ZoneID spares the lookup by name. The ID of another zone is an error.
 	ZoneID string
+	// PublicOnly makes the ID of a private zone an error too.
+	PublicOnly bool
 	// Endpoint replaces Amazon's API address.
 	Endpoint string
 }
 
 // Provider is a Route 53 account.
 type Provider struct {
-	api    *sdk.Client
-	zoneID string
-	// zoneIDs remembers the IDs that were looked up or checked, by zone name.
-	zoneIDs sync.Map
+	api        *sdk.Client
+	zoneID     string
+	publicOnly bool
+	// zoneIDs remembers the IDs that were looked up or checked, by zone name. A pointer keeps Provider comparable.
+	zoneIDs *sync.Map
 }
 
 // New returns a provider. It makes no request.
@@ -78,7 +81,12 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 	if options.Endpoint != "" {
 		loaded.BaseEndpoint = &options.Endpoint
 	}
-	return &Provider{api: sdk.NewFromConfig(loaded), zoneID: options.ZoneID, zoneIDs: new(sync.Map)}, nil
+	return &Provider{
+		api:        sdk.NewFromConfig(loaded),
+		zoneID:     options.ZoneID,
+		publicOnly: options.PublicOnly,
+		zoneIDs:    new(sync.Map),
+	}, nil
 }
 
 // checkKeys names a slip in pasting, which Amazon would only call an invalid token or signature.
@@ -89,7 +97,7 @@ func checkKeys(keys aws.Credentials, place string) error {
 		{"AWS_SESSION_TOKEN", keys.SessionToken},
 	} {
 		if flaw := typed.SecretFlaw(key.value); flaw != "" {
-			return fmt.Errorf("route53: %s in %s %s", key.name, place, flaw)
+			return typed.PastedError("route53: " + key.name + " in " + place + " " + flaw)
 		}
 	}
 	return nil

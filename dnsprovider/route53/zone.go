@@ -68,7 +68,7 @@ func (p *Provider) checkZoneID(ctx context.Context, name string) error {
 	switch zone := *answer.HostedZone; {
 	case !sameName(zone.Name, name):
 		return wrongZone(name, "it is that of "+typed.Name(fromOctal(zone.Name)))
-	case isPrivate(zone):
+	case p.publicOnly && isPrivate(zone):
 		return wrongZone(name, itIsPrivate)
 	}
 	return nil
@@ -91,7 +91,7 @@ func (p *Provider) checkApex(ctx context.Context, name string) error {
 		switch {
 		case otherApex, !txt.InZone(owner, name):
 			return wrongZone(name, "it is that of "+typed.Name(owner))
-		case set.Type == types.RRTypeNs && slices.ContainsFunc(set.ResourceRecords, isPrivateServer):
+		case p.publicOnly && set.Type == types.RRTypeNs && slices.ContainsFunc(set.ResourceRecords, isPrivateServer):
 			return wrongZone(name, itIsPrivate)
 		}
 	}

@@ -42,7 +42,7 @@ func Secret(key, file, variable string) (string, error) {
 func Token(key, file, variable string) (string, error) {
 	token, err := Secret(key, file, variable)
 	if flaw := typed.SecretFlaw(token); flaw != "" {
-		return "", Errorf("%s %s", secretPlace(key, file, variable), flaw)
+		return "", &Error{typed.PastedError(secretPlace(key, file, variable) + " " + flaw)}
 	}
 	return token, err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/publisher"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
@@ -24,13 +25,19 @@ type Checked struct {
 	config    *config.Config
 	types     claimtype.Catalog
 	discovery *verifier.Discovery
+	// doubtfulSecret is a DNS host's that cannot work. The daemon starts all the same: signing
+	// does not need it, and the publisher reports it.
+	doubtfulSecret error
 }
 
 // Check reads everything that the settings point to, without opening the
 // database or the network.
 func Check(ctx context.Context, c *config.Config) error {
-	_, err := NewChecked(ctx, c)
-	return err
+	checked, err := NewChecked(ctx, c)
+	if err != nil {
+		return err
+	}
+	return checked.doubtfulSecret
 }
 
 // NewChecked is [Check] for a caller who goes on to use the configuration.
@@ -39,6 +46,10 @@ func NewChecked(ctx context.Context, c *config.Config) (*Checked, error) {
 	types, typesErr := claimtype.Load(c.Types)
 	discovery, discoveryErr := c.Discovery.Source()
 	credentialsErr := publisher.New(c.Domains, discovery, nil, nil, nil).CheckCredentials(ctx)
+	var doubtful error
+	if _, pasted := errors.AsType[typed.PastedError](credentialsErr); pasted {
+		doubtful, credentialsErr = credentialsErr, nil
+	}
 	problems := []error{databaseErr, typesErr, discoveryErr, credentialsErr}
 
 	for _, d := range c.Domains {
@@ -62,7 +73,7 @@ func NewChecked(ctx context.Context, c *config.Config) (*Checked, error) {
 	if err := errors.Join(problems...); err != nil {
 		return nil, err
 	}
-	return &Checked{config: c, types: types, discovery: discovery}, nil
+	return &Checked{config: c, types: types, discovery: discovery, doubtfulSecret: doubtful}, nil
 }
 
 // checkAccess only warns of a doubtful token, which may be what that registry wants.

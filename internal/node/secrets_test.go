@@ -41,3 +41,11 @@ func TestWhatWasPastedWithASecretIsNamed(t *testing.T) {
 		}
 	}
 }
+
+func TestADoubtfulDNSSecretDoesNotStopTheDaemon(t *testing.T) {
+	token := WriteFile(t, t.TempDir(), "token", `"abc"`)
+	settings := "[[domain]]\nname = 'shop.example'\n[domain.dns]\nprovider = 'cloudflare'\ntoken_file = '" + token + "'"
+	c := Must(config.Parse([]byte(settings), "a.toml"))(t)
+	Fails(t, node.Check(t.Context(), c), "quot")
+	Must(node.NewChecked(t.Context(), c))(t)
+}

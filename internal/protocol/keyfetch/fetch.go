@@ -14,12 +14,12 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
 	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 const (
@@ -122,7 +122,7 @@ var ErrRedirect = errors.New("redirect refused")
 func (f *Fetcher) client(site string, got *Response) *http.Client {
 	return &http.Client{
 		Transport: roundTripper(func(request *http.Request) (*http.Response, error) {
-			got.Host = strings.ToLower(request.URL.Hostname())
+			got.Host = typed.Name(request.URL.Hostname())
 			return f.roundTrip(request, site)
 		}),
 		CheckRedirect: func(next *http.Request, via []*http.Request) error {
@@ -140,8 +140,8 @@ func (r roundTripper) RoundTrip(request *http.Request) (*http.Response, error) {
 
 // roundTrip sends one request over a connection of its own. site, if set, is the name that TLS must prove.
 func (f *Fetcher) roundTrip(request *http.Request, site string) (*http.Response, error) {
-	host := request.URL.Hostname()
-	if addr, pinned := f.Pinned[strings.ToLower(host)]; pinned {
+	host := typed.Name(request.URL.Hostname())
+	if addr, pinned := f.Pinned[host]; pinned {
 		site = host
 		request = request.Clone(request.Context())
 		request.Host = request.URL.Host
@@ -168,8 +168,9 @@ func (f *Fetcher) roundTrip(request *http.Request, site string) (*http.Response,
 
 // checkRedirect allows only what a domain's own site would do.
 func checkRedirect(next, origin *url.URL, count int) error {
-	host := strings.ToLower(next.Hostname())
-	sameSite := host == origin.Hostname() || host == "www."+origin.Hostname()
+	host := typed.Name(next.Hostname())
+	site := typed.Name(origin.Hostname())
+	sameSite := host == site || host == "www."+site
 	samePort := cmp.Or(next.Port(), "443") == cmp.Or(origin.Port(), "443")
 	var reason string
 	switch {

@@ -22,6 +22,11 @@ var pasted = []struct {
 		`starts with the name of a header or setting; keep only what follows the colon`},
 }
 
+// PastedError reports a [SecretFlaw].
+type PastedError string
+
+func (p PastedError) Error() string { return string(p) }
+
 // SecretFlaw says what was pasted along with a token, and what to do. It returns "" for a token
 // that looks whole, and never any part of the token.
 func SecretFlaw(secret string) string {
