@@ -37,15 +37,38 @@ func newWalk(l Locator) *walk { return &walk{Locator: l, delegations: map[string
 // Authorities returns the servers that the parent lists for the zone around a host. Unlike
 // the resolver's list, this one cannot come from a company's inner copy of the zone.
 func (l Locator) Authorities(ctx context.Context, host string) ([]Server, error) {
-	zone, err := zoneAround(ctx, l.Resolver.Ask, dns.CanonicalName(host))
+	w := newWalk(l)
+	zone, err := w.publicZone(ctx, dns.CanonicalName(host))
 	if err != nil {
 		return nil, err
 	}
 	if dns.CountLabel(zone) < 2 {
 		return nil, fmt.Errorf("the resolver knows no zone of %s", host)
 	}
-	found := newWalk(l).delegation(ctx, zone)
+	found := w.delegation(ctx, zone)
 	return found.servers, found.err
+}
+
+// publicZone returns the zone that holds name for strangers. A resolver's own records can hide
+// where a zone starts, or start one that only it knows, so the parent has the last word.
+func (w *walk) publicZone(ctx context.Context, name string) (string, error) {
+	for candidate := name; dns.CountLabel(candidate) > 1; candidate = parentOf(candidate) {
+		reply, err := w.Resolver.Ask(ctx, candidate, dns.TypeSOA)
+		if err != nil {
+			return "", err
+		}
+		soa := SOA(reply.Answer)
+		isApex := soa != nil && strings.EqualFold(soa.Hdr.Name, candidate)
+		if !isApex && !reply.Authoritative {
+			continue
+		}
+		parent := w.delegation(ctx, candidate)
+		delegated := slices.ContainsFunc(parent.servers, func(s Server) bool { return s.InParent })
+		if delegated || isApex && parent.err != nil {
+			return candidate, nil
+		}
+	}
+	return zoneAround(ctx, w.Resolver.Ask, name)
 }
 
 // fillServers gives a place its servers, from the zone's own NS records and the parent's.

@@ -234,3 +234,23 @@ func (s signedSet) verify(keys []*dns.DNSKEY) error {
 	}
 	return fmt.Errorf("the %s records of %s %s", dns.TypeToString[s.rrtype], Display(s.name), fault)
 }
+
+// SharesSignature reports whether the resolver has its signed zone from the same copy as a server.
+// Transfers keep signatures as they are, while two views that are signed apart differ, even under one key.
+func (r Resolver) SharesSignature(ctx context.Context, address, zone string) bool {
+	resolved, err := r.askSigned(ctx, zone, dns.TypeNS, false)
+	if err != nil {
+		return false
+	}
+	query := newQuery(zone, dns.TypeNS)
+	query.IsEdns0().SetDo()
+	query.RecursionDesired = false
+	served, err := exchange(ctx, address, query)
+	if err != nil {
+		return false
+	}
+	atServer := setOf(served.Answer, zone, dns.TypeNS).signatures
+	return slices.ContainsFunc(setOf(resolved.Answer, zone, dns.TypeNS).signatures, func(a *dns.RRSIG) bool {
+		return slices.ContainsFunc(atServer, func(b *dns.RRSIG) bool { return a.Signature == b.Signature })
+	})
+}

@@ -92,7 +92,7 @@ func (w *walk) contact(ctx context.Context, name string) (contact, error) {
 	if err == nil || errors.Is(err, ErrNoAnswer) && len(w.Check) > 0 {
 		return found, err
 	}
-	zone, err := zoneAround(ctx, w.Resolver.Ask, parentOf(name))
+	zone, err := w.publicZone(ctx, parentOf(name))
 	if err != nil {
 		return found, err
 	}

@@ -110,7 +110,16 @@ func (o *Observer) isOnlyOlder(ctx context.Context, name, zone string, r *Record
 		return !otherCopy
 	}
 
-	// No key has, so it takes proof that the zone has changed since: two copies may have one serial.
+	// No key has, so it takes proof that this is the same copy. In a signed zone, any question about a
+	// neighbouring name makes resolvers deny this one and every fresh one, so only a signature can give it.
+	sharesSignature := func(s dnsquery.Sight) bool {
+		return s.Err == nil && resolver.SharesSignature(ctx, s.Address, zone)
+	}
+	if r.DNSSEC.Protection == dnsquery.Protected && slices.ContainsFunc(r.Servers, sharesSignature) {
+		return true
+	}
+
+	// Elsewhere the zone must have changed since: two copies may have one serial.
 	cachedSOA := dnsquery.SOA(r.DNSSEC.Reply.Ns)
 	if sameCopy && cachedSOA != nil && cachedSOA.Serial != fresh {
 		return true
