@@ -3,6 +3,7 @@
 package internet
 
 import (
+	"cmp"
 	"fmt"
 	"os/exec"
 	"strings"
@@ -77,14 +78,14 @@ acl:
 policy:
   - id: quick
     single-type-signing: on
-    dnskey-ttl: 1
+    dnskey-ttl: %[6]d
 zone:
   - domain: %[4]q
     file: "%[1]s/zone"
     acl: update
     dnssec-signing: %[5]t
     dnssec-policy: quick
-`, z.dir, z.address, tsigSecret, z.name, z.signed)
+`, z.dir, z.address, tsigSecret, z.name, z.signed, cmp.Or(z.ttl, 1))
 }
 
 func (z *zone) bindZones() string {
@@ -101,7 +102,7 @@ func (z *zone) bindZones() string {
 	if !z.splitView {
 		return policy + primary("zone")
 	}
-	return fmt.Sprintf("view inner { match-clients { 127.0.0.1; }; %s };\nview outer { %s };",
+	return policy + fmt.Sprintf("view inner { match-clients { 127.0.0.1; }; %s };\nview outer { %s };",
 		primary("zone"), primary("outer"))
 }
 

@@ -42,6 +42,8 @@ func (h host) command(args ...string) *exec.Cmd {
 		"XDG_STATE_HOME=" + h.dir,
 		"SSL_CERT_FILE=" + world.caFile,
 		"SSL_CERT_DIR=" + h.dir + "/none",
+		"GOGC=off", // a third of a short command's work
+		"GOMEMLIMIT=128MiB",
 		"GORACE=halt_on_error=1 atexit_sleep_ms=0",
 	}
 	return command

@@ -169,3 +169,15 @@ func (i *issuer) goesOn() {
 	i.rotate()
 	i.isHealthy()
 }
+
+// changeByHand does in a zone what the issuer asks its operator to.
+func (i *issuer) changeByHand(z *zone) {
+	i.t.Helper()
+	for _, change := range i.sync().Manual {
+		if record, isAddition := strings.CutPrefix(change, "add "); isAddition {
+			z.add(record)
+		} else {
+			z.remove(strings.TrimPrefix(change, "remove "))
+		}
+	}
+}

@@ -61,7 +61,7 @@ func runInside() (code int, err error) {
 	defer os.Remove(scratch)
 
 	// The tests mostly wait, so more run at once than there are cores. A later flag overrides this one.
-	command := self(append([]string{"-test.parallel=24"}, os.Args[1:]...)...)
+	command := self(append([]string{"-test.parallel=12"}, os.Args[1:]...)...)
 	command.Env = append(os.Environ(), scratchVariable+"="+scratch, "TMPDIR="+scratch, "GOTMPDIR="+scratch)
 	command.Stdout = os.Stdout
 	command.Stderr = os.Stderr

@@ -49,6 +49,7 @@ do-ip6: no
 do-not-query-localhost: no
 local-zone: "test." nodefault
 infra-host-ttl: 1
+infra-cache-min-rtt: 1000
 incoming-num-tcp: 100
 outgoing-range: 256
 %s
@@ -101,4 +102,18 @@ func onEachResolver(t *testing.T, test func(t *testing.T, start func() *resolver
 		fullTest(t)
 		test(t, func() *resolver { return startBINDResolver(t) })
 	})
+}
+
+func (r *resolver) resolves(domain string) error {
+	reply, err := ask(r.address, domain, dns.TypeSOA)
+	if err == nil && len(reply.Answer) == 0 {
+		err = fmt.Errorf("%s does not resolve: %s", domain, dns.RcodeToString[reply.Rcode])
+	}
+	return err
+}
+
+// startWithInnerZone starts a company's resolver, which takes one zone from an inner server.
+func startWithInnerZone(t testing.TB, name string, content ...string) *resolver {
+	inner := serveZone(t, zoneSettings{name: name, nameServer: "intranet", content: content})
+	return startUnbound(t, nonValidating, "stub-zone:", "name: "+name, "stub-addr: "+inner.address)
 }

@@ -16,6 +16,9 @@ import (
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
+// anHour is a TTL that no test can outwait.
+const anHour = 3600
+
 // world is what all tests share.
 var world struct {
 	once  sync.Once
@@ -26,7 +29,7 @@ var world struct {
 	// hints and anchor lead resolvers to the private root, and to no other.
 	hints, anchor string
 	registry      *zone
-	// local is the issuers' usual resolver. public is the strangers', which keeps nothing beyond a second.
+	// local is the issuers' usual resolver. public is the strangers', which keeps no denial beyond a second.
 	local, public *resolver
 
 	addresses, domains atomic.Int32
@@ -60,21 +63,25 @@ type lasting struct{ testing.TB }
 
 func (lasting) Cleanup(func()) {}
 
-func (l lasting) TempDir() string { return Must(os.MkdirTemp("", "shared"))(l) }
+func (l lasting) TempDir() string { return shortDir(l) }
+
+// shortDir returns a folder whose path leaves room for a socket's name. It goes with the namespaces.
+func shortDir(t testing.TB) string { return Must(os.MkdirTemp("", ""))(t) }
 
 func buildWorld(t testing.TB) {
 	ip(t, "link set lo up")
 	world.ca = NewCA(t)
 	world.caFile = WriteFile(t, t.TempDir(), "ca.pem", world.ca.PEM)
 
-	root := serveZone(t, zoneSettings{name: ".", nameServer: "root-server.", signed: true})
-	world.registry = serveZone(t, zoneSettings{name: "test", signed: true})
+	root := serveZone(t, zoneSettings{name: ".", nameServer: "root-server.", signed: true, ttl: anHour})
+	world.registry = serveZone(t, zoneSettings{name: "test", signed: true, ttl: anHour})
 	root.add(world.registry.delegation()...)
-	world.hints = WriteFile(t, t.TempDir(), "hints", ". 60 NS root-server.\nroot-server. 60 A "+root.address+"\n")
+	world.hints = WriteFile(t, t.TempDir(), "hints", ". 3600 NS root-server.\nroot-server. 3600 A "+root.address+"\n")
 	world.anchor = strings.Join(strings.Fields(root.ds())[4:], " ")
 
-	world.local = startUnbound(t, validating)
-	world.public = startUnbound(t, validating, "cache-max-ttl: 1", "cache-max-negative-ttl: 1", "aggressive-nsec: no")
+	// One test's cached NSEC record would deny the next test's domain.
+	world.local = startUnbound(t, validating, "aggressive-nsec: no")
+	world.public = startUnbound(t, validating, "cache-max-negative-ttl: 1", "aggressive-nsec: no")
 	world.ready = true
 }
 

@@ -25,8 +25,8 @@ type zoneSettings struct {
 	signed     bool
 	// splitView has BIND show the issuer one copy of the zone, and resolvers another.
 	splitView bool
-	// negativeTTL is in seconds. It defaults to one, as all TTLs do.
-	negativeTTL int
+	// ttl is that of its first records and its keys. Both are in seconds, and default to one.
+	ttl, negativeTTL int
 	// content is in zone file form.
 	content []string
 }
@@ -45,7 +45,7 @@ func serveZone(t testing.TB, s zoneSettings) *zone {
 	s.name = cmp.Or(s.name, newDomain())
 	s.address = cmp.Or(s.address, newAddress())
 	s.nameServer = cmp.Or(s.nameServer, "ns")
-	z := &zone{zoneSettings: s, t: t, dir: t.TempDir()}
+	z := &zone{zoneSettings: s, t: t, dir: shortDir(t)}
 	WriteFile(t, z.dir, "zone", s.text())
 	WriteFile(t, z.dir, "outer", s.text())
 	z.start()
@@ -55,7 +55,7 @@ func serveZone(t testing.TB, s zoneSettings) *zone {
 func (s zoneSettings) text() string {
 	head := []string{
 		"$ORIGIN " + dns.Fqdn(s.name),
-		"$TTL 1",
+		fmt.Sprint("$TTL ", cmp.Or(s.ttl, 1)),
 		fmt.Sprintf("@ %d SOA %s hostmaster 1 3600 3600 86400 %[1]d", cmp.Or(s.negativeTTL, 1), s.nameServer),
 		"@ NS " + s.nameServer,
 		s.nameServer + " A " + s.address,
@@ -68,11 +68,6 @@ func register(t testing.TB, s zoneSettings) *zone {
 	t.Helper()
 	z := serveZone(t, s)
 	world.registry.with(t).add(z.delegation()...)
-	// Until it expires, a neighbour's cached NSEC record denies the new name.
-	Eventually(t, "the domain resolves", func() bool {
-		reply, err := ask(world.local.address, z.name, dns.TypeSOA)
-		return err == nil && len(reply.Answer) > 0
-	})
 	return z
 }
 
@@ -86,7 +81,10 @@ func (z *zone) with(t testing.TB) *zone {
 // delegation returns the records that belong in the parent.
 func (z *zone) delegation() []string {
 	server := z.absolute(z.nameServer)
-	records := []string{z.name + ". NS " + server, server + " A " + z.address}
+	records := []string{
+		fmt.Sprintf("%s. %d NS %s", z.name, cmp.Or(z.ttl, 1), server),
+		fmt.Sprintf("%s %d A %s", server, cmp.Or(z.ttl, 1), z.address),
+	}
 	if z.signed {
 		records = append(records, z.ds())
 	}
