@@ -150,3 +150,20 @@ func TestASearchDomainWithAWildcardMisleadsNobody(t *testing.T) {
 	i.write("resolv.conf", search...)
 	lacks(t, i.startsAtOnce().isHealthy(), decoy.address, "certificate")
 }
+
+func TestAnAliasLeadsToEveryAddressOfItsTarget(t *testing.T) {
+	fullTest(t)
+	parent := newDomain()
+	inner := newSite(t, "pay."+parent, t.TempDir()).nginx(briefCaching)
+	public := newSite(t, inner.domain, t.TempDir()).nginx(briefCaching)
+	hoster := register(t, zoneSettings{content: []string{"edge A " + public.address}})
+	register(t, zoneSettings{name: parent, content: []string{"pay CNAME edge." + hoster.name + "."}})
+	i := ownViews["inner resolver"](inner)
+	Contains(t, i.fails("sync"), public.address, "404")
+
+	// A target that cannot be looked up is not one without an address.
+	hoster.stop()
+	i.write("resolv.conf", "nameserver "+startBINDResolver(t).address)
+	i.write("hosts", inner.address+" "+inner.domain)
+	Contains(t, i.notes(), "from this host's resolver alone")
+}
