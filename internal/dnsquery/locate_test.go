@@ -1,8 +1,11 @@
 package dnsquery_test
 
 import (
+	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -79,4 +82,35 @@ func TestKeysBehindAWildcardAreFoundInAnotherZoneOnce(t *testing.T) {
 	targets := locator.WildcardTargets(t.Context(), chain[0])
 	Equal(t, "targets", len(targets), 1)
 	Equal(t, "its value", targets[0].Texts[0], "found")
+}
+
+func TestAWildcardWhoseAnswersVaryIsStillOne(t *testing.T) {
+	authority := records(t, soa)
+	var turn atomic.Int32
+	server := serve(t, func(query, reply *dns.Msg) {
+		reply.Authoritative = true
+		reply.Ns = authority
+		if question := query.Question[0]; question.Qtype == dns.TypeA && !strings.Contains(question.Name, "*.shop") {
+			reply.Answer = records(t, fmt.Sprintf("%s A 127.0.0.%d", question.Name, turn.Add(1)))
+		}
+	})
+	Fails(t, dnsquery.CheckWrite(t.Context(), Must(locate(t, "_mir-key.pay.shop.test", server))(t)), "only through")
+}
+
+func TestAnAnswerThroughAWildcardLastsAsLongAsTheWildcard(t *testing.T) {
+	server := StartResolver(t, "_mir-key.shop.test. 600 CNAME shop.test.", soa)
+	place := dnsquery.Place{
+		Name:        "_mir-key.shop.test.",
+		Servers:     dnsquery.Servers([]string{server.Addr}),
+		WildcardTTL: time.Hour,
+	}
+	sights := dnsquery.Locator{}.Sights(t.Context(), []dnsquery.Place{place})
+	Equal(t, "TTL", sights[0].Answer.TTL, time.Hour)
+}
+
+func TestAZoneWithoutNSRecordsHasAServerThatFails(t *testing.T) {
+	server := []string{StartResolver(t, soa).Addr}
+	chain := Must(dnsquery.Locator{Known: server, Resolver: server}.Locate(t.Context(), "_mir-key.shop.test"))(t)
+	Equal(t, "servers", len(chain[0].Servers), 1)
+	Fails(t, chain[0].Servers[0].Err, "no NS records")
 }

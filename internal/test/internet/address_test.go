@@ -167,3 +167,19 @@ func TestAnAliasLeadsToEveryAddressOfItsTarget(t *testing.T) {
 	i.write("hosts", inner.address+" "+inner.domain)
 	Contains(t, i.notes(), "from this host's resolver alone")
 }
+
+func TestARemovedAddressIsWaitedFor(t *testing.T) {
+	fullTest(t)
+	web := newSite(t, newDomain(), t.TempDir()).nginx(briefCaching)
+	empty := newSite(t, web.domain, t.TempDir()).nginx(briefCaching)
+	stale := "@ 7200 A " + empty.address
+	z := register(t, zoneSettings{name: web.domain, content: []string{"@ 7200 A " + web.address, stale}})
+	r := startUnbound(t, validating)
+	i := newIssuer(t, settings{domain: z.name, webroot: web.root, resolver: r})
+	Equal(t, "can sign", i.sync().CanSign, false)
+
+	z.remove(stale)
+	r.forget() // but strangers' resolvers do not
+	i.startsAtOnce()
+	Contains(t, i.ok("keys", "history"), "caches may lack it for 2h")
+}

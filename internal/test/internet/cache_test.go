@@ -16,7 +16,7 @@ func TestLookingBeforeTheFirstWriteCachesNoAbsence(t *testing.T) {
 		i.fails("doctor")
 		Contains(t, i.ok("sync", "--dry-run"), "would set")
 		i.fails("status")
-		i.fails("doctor")
+		newHost(t, r).fails("doctor", z.name) // without a server in the settings
 
 		i.startsAtOnce()
 		Equal(t, "the resolver's answer", r.rcode("_mir-key."+z.name), "NOERROR")
@@ -64,4 +64,14 @@ func TestRevokingAllDoesNotWaitForTheResolversCache(t *testing.T) {
 			i.stranger.rejects(stolen)
 		}
 	})
+}
+
+func TestTheLookBeforeAWriteLeavesNoOldKeysInTheCache(t *testing.T) {
+	fullTest(t)
+	z := register(t, zoneSettings{})
+	r := startUnbound(t, validating)
+	i := newIssuer(t, settings{domain: z.name, dns: z.rfc2136(), resolver: r, ttl: "1h"}).startsAtOnce()
+	r.forget()
+	i.ok("revoke", "--all", "--yes")
+	newHost(t, r).accepts(i.sign())
 }

@@ -134,3 +134,10 @@ func TestALapsedDomainDoesNotSign(t *testing.T) {
 	world.registry.with(t).add(z.delegation()...)
 	i.start().isHealthy()
 }
+
+func TestADelegationToNothingButADeadServerIsAProblem(t *testing.T) {
+	fullTest(t)
+	z := serveZone(t, zoneSettings{})
+	listServer(z, "dead", newAddress())
+	Contains(t, dnsOnly(z).fails("sync"), "problem: dead."+z.name)
+}

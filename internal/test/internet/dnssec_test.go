@@ -121,7 +121,8 @@ func TestAStaleDSRecordHoldsBackAKeyOnASite(t *testing.T) {
 		world.registry.with(t).add(stale)
 		r := startUnbound(t, mode)
 		i := newIssuer(t, settings{domain: z.name, webroot: web.root, resolver: r})
-		i.isHeldBack("bogus", "matches none of the zone's keys")
+		report := i.isHeldBack("bogus", "matches none of the zone's keys")
+		lacks(t, report, "port 443")
 
 		world.registry.with(t).remove(stale)
 		r.forget()

@@ -123,3 +123,16 @@ func TestADeadNameServerIsNotBlamedOnTheFirewall(t *testing.T) {
 	poll(t, func() error { return world.local.resolves(z.name) })
 	i.goesOn()
 }
+
+func TestASiteBehindAFirewallIsNotTakenToHaveNoAddress(t *testing.T) {
+	fullTest(t)
+	z, public := registerHiddenPrimary(t, zoneSettings{}, nil)
+	web := newSite(t, z.name, t.TempDir()).nginx(briefCaching)
+	block(t, public)
+	i := webOnly(web)
+	i.write("hosts", web.address+" "+z.name)
+	Contains(t, i.fails("sync"), "has no address in public DNS") // the resolver still shows that
+
+	z.add("@ A " + web.address)
+	Contains(t, i.start().isHealthy(), "from this host's resolver alone")
+}

@@ -25,7 +25,7 @@ func TestAnUnsignedZoneOnKnotBehindCaddy(t *testing.T) {
 	z := register(t, zoneSettings{name: web.domain, content: []string{"@ A " + web.address}})
 	i := newIssuer(t, settings{domain: z.name, webroot: web.root, dns: z.rfc2136()}).startsAtOnce()
 	report := i.isHealthy()
-	Contains(t, report, "are unprotected")
+	Contains(t, report, "are unprotected", "finds the same keys")
 	lacks(t, report, "delegation", "not checked")
 	i.stranger.soon(0, []string{"doctor", z.name}, "mir.json and DNS agree")
 }
