@@ -35,6 +35,12 @@ func (e *RcodeError) Error() string {
 	return fmt.Sprintf("%s answers %s for %s", e.Server, dns.RcodeToString[e.Rcode], Display(e.Name))
 }
 
+// IsServerFailure reports whether a server answered SERVFAIL.
+func IsServerFailure(err error) bool {
+	failure, ok := errors.AsType[*RcodeError](err)
+	return ok && failure.Rcode == dns.RcodeServerFailure
+}
+
 // Display returns a name as messages show it.
 func Display(name string) string {
 	if name == "." {

@@ -93,6 +93,9 @@ func (w *walk) contact(ctx context.Context, name string) (contact, error) {
 		return found, err
 	}
 	zone, err := w.publicZone(ctx, parentOf(name))
+	if IsServerFailure(err) {
+		return found, fmt.Errorf("%w; check that its name servers are up, and that its DNSSEC is in order", err)
+	}
 	if err != nil {
 		return found, err
 	}

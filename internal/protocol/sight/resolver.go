@@ -58,7 +58,7 @@ func (o *Observer) compareWithResolver(ctx context.Context, chain []dnsquery.Pla
 	case local && agrees:
 	case local:
 		unchecked(resolved.Where + " answers from its own copy of the zone")
-	case resolved.Err != nil && (!isServerFailure(resolved.Err) || len(o.Locator.Check) > 0):
+	case resolved.Err != nil && (!dnsquery.IsServerFailure(resolved.Err) || len(o.Locator.Check) > 0):
 		unchecked(resolved.Err.Error())
 	case resolved.Err != nil:
 		resolved.Err = fmt.Errorf("%w, though the name servers answer this host; check the zone's delegation, "+
@@ -78,11 +78,6 @@ func (o *Observer) compareWithResolver(ctx context.Context, chain []dnsquery.Pla
 					"and name a resolver that sees it in discovery.resolvers"})
 		}
 	}
-}
-
-func isServerFailure(err error) bool {
-	failure, ok := errors.AsType[*dnsquery.RcodeError](err)
-	return ok && failure.Rcode == dns.RcodeServerFailure
 }
 
 func knowsZone(reply *dns.Msg, zone string) bool {
