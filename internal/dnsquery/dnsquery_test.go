@@ -43,6 +43,11 @@ func TestAnAnswerHoldsOnlyTheNamesOwnRecords(t *testing.T) {
 	Equal(t, "the TTL of their absence", answer.TTL, 30*time.Second)
 }
 
+func TestAnAddressNeedsNoLookup(t *testing.T) {
+	addrs := Must(dnsquery.Resolver{referring(t)}.Addresses(t.Context(), "127.0.0.2"))(t)
+	Equal(t, "address", addrs[0].String(), "127.0.0.2")
+}
+
 func TestASerialOfAnotherZoneIsNoSerial(t *testing.T) {
 	server := StartResolver(t, soa).Addr
 	Equal(t, "serial", Must(dnsquery.Serial(t.Context(), server, "shop.test."))(t), 1)

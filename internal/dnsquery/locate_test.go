@@ -114,3 +114,14 @@ func TestAZoneWithoutNSRecordsHasAServerThatFails(t *testing.T) {
 	Equal(t, "servers", len(chain[0].Servers), 1)
 	Fails(t, chain[0].Servers[0].Err, "no NS records")
 }
+
+func TestAWildcardTXTRecordLeadsNowhere(t *testing.T) {
+	authority := records(t, soa)
+	server := serve(t, func(query, reply *dns.Msg) {
+		reply.Authoritative = true
+		reply.Ns = authority
+		reply.Answer = records(t, query.Question[0].Name+" TXT everywhere")
+	})
+	chain := Must(locate(t, "_mir-key.shop.test", server))(t)
+	Equal(t, "targets", len(dnsquery.Locator{}.WildcardTargets(t.Context(), chain[0])), 0)
+}

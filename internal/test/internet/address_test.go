@@ -163,8 +163,8 @@ func TestAnAliasLeadsToEveryAddressOfItsTarget(t *testing.T) {
 
 	// A target that cannot be looked up is not one without an address.
 	hoster.stop()
-	i.write("resolv.conf", "nameserver "+startBINDResolver(t).address)
-	i.write("hosts", inner.address+" "+inner.domain)
+	serveZone(t, zoneSettings{address: hoster.address}) // which refuses the hoster's zone
+	i.resolver.forget()
 	Contains(t, i.notes(), "from this host's resolver alone")
 }
 

@@ -79,7 +79,8 @@ func TestALameServerThatOnlyTheParentListsIsOnlyANote(t *testing.T) {
 	i := dnsOnly(z).start()
 	i.rotate()
 	for _, report := range []string{i.isHealthy(), i.ok("status")} {
-		Contains(t, report, "lists dead."+z.name+", which does not serve", "lists refusing."+z.name+", which does not serve")
+		Contains(t, report, "lists dead."+z.name+", which does not serve")
+		Contains(t, report, "lists refusing."+z.name+", which does not serve")
 	}
 }
 
@@ -107,21 +108,18 @@ func TestADelegationThatOneServerLacksHoldsBackTheFirstKey(t *testing.T) {
 
 func TestAnAliasThatOneServerLacksHoldsBackTheFirstKey(t *testing.T) {
 	fullTest(t)
-	const alias = "_mir-key CNAME keys."
-	target := register(t, zoneSettings{})
-	z := register(t, zoneSettings{content: []string{alias + target.name + "."}})
+	const alias = "_mir-key CNAME keys"
+	z := register(t, zoneSettings{content: []string{alias}})
 	former := serveZone(t, zoneSettings{name: z.name, nameServer: "former"})
 	listServer(z, "former", former.address)
-	i := newIssuer(t, settings{domain: z.name, dns: target.rfc2136()})
-	i.write("resolv.conf", "nameserver "+world.public.address)
-	poll(t, func() error { // the resolver may lead to either copy
-		i.sync()
-		_, err := i.run(1, "doctor")
-		return err
-	})
-	i.isHeldBack("former." + z.name)
+	i := dnsOnly(z)
+	i.sync()
+	for _, key := range z.keysAt("keys") {
+		former.add("keys TXT " + key)
+	}
+	Contains(t, i.isHeldBack("former."+z.name), "former."+z.name+" lacks key")
 
-	former.add(alias + target.name + ".")
+	former.add(alias)
 	i.start().isHealthy()
 }
 
@@ -135,9 +133,9 @@ func TestALapsedDomainDoesNotSign(t *testing.T) {
 	i.start().isHealthy()
 }
 
-func TestADelegationToNothingButADeadServerIsAProblem(t *testing.T) {
+func TestADelegationToNothingButALameServerIsAProblem(t *testing.T) {
 	fullTest(t)
 	z := serveZone(t, zoneSettings{})
-	listServer(z, "dead", newAddress())
-	Contains(t, dnsOnly(z).fails("sync"), "problem: dead."+z.name)
+	listServer(z, "lame", serveZone(t, zoneSettings{}).address)
+	Contains(t, dnsOnly(z).fails("sync"), "problem: lame."+z.name, "REFUSED")
 }

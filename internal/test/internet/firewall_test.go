@@ -112,15 +112,17 @@ func TestAResolverThatAnswersInPlaceOfTheAuthorityIsNotTakenForIt(t *testing.T) 
 func TestADeadNameServerIsNotBlamedOnTheFirewall(t *testing.T) {
 	fullTest(t)
 	z := register(t, zoneSettings{})
-	i := dnsOnly(z).startsAtOnce()
+	r := startBINDResolver(t) // it gives up on a closed port at once
+	i := newIssuer(t, settings{domain: z.name, dns: z.rfc2136(), resolver: r}).startsAtOnce()
 	z.stop()
+	r.forget()
 	problems := strings.Join(i.sync().Problems, "\n")
-	Contains(t, problems, "does not answer")
+	Contains(t, problems, "its name servers are up")
 	lacks(t, i.fails("status")+i.fails("doctor"), "though its resolver can")
 	i.sign()
 
 	z.start()
-	poll(t, func() error { return world.local.resolves(z.name) })
+	r.forget()
 	i.goesOn()
 }
 

@@ -30,7 +30,10 @@ type settings struct {
 const manual = "provider = 'manual'"
 
 func (z *zone) rfc2136() string {
-	return fmt.Sprintf("provider = 'rfc2136'\nserver = '%s:53'\ntsig_name = 'update'\ntsig_secret_file = 'tsig'", z.address)
+	return fmt.Sprintf(`provider = 'rfc2136'
+server = '%s:53'
+tsig_name = 'update'
+tsig_secret_file = 'tsig'`, z.address)
 }
 
 // builtin returns settings under which the daemon serves a domain's keys at address.
@@ -91,7 +94,6 @@ func (i *issuer) serve() *Process {
 
 var (
 	signCommand   = []string{"sign", "--type", "mir.transaction.completed", "--user-id", "customer"}
-	syncCommand   = []string{"sync"}
 	statusCommand = []string{"status"}
 	doctorCommand = []string{"doctor"}
 )

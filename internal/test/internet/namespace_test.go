@@ -22,8 +22,8 @@ const (
 	etcVariable = "INTERNET_TEST_ETC"
 )
 
-// noNamespace says why this process is not on the private internet.
-var noNamespace error
+// errNoNamespace says why this process is not on the private internet.
+var errNoNamespace error
 
 func TestMain(m *testing.M) {
 	if etc := os.Getenv(etcVariable); etc != "" {
@@ -36,7 +36,7 @@ func TestMain(m *testing.M) {
 	}
 	code, err := runInside()
 	if err != nil {
-		noNamespace = err
+		errNoNamespace = err
 		code = m.Run()
 	}
 	os.Exit(code)

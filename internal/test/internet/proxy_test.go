@@ -42,7 +42,7 @@ func TestOnlyTheProxyResolvesNames(t *testing.T) {
 	fullTest(t)
 	for name, startInner := range map[string]func(*testing.T) *resolver{
 		"no resolver":   func(*testing.T) *resolver { return &resolver{address: newAddress()} },
-		"inner root":    func(t *testing.T) *resolver { return innerRoot(t) },
+		"inner root":    innerRoot,
 		"full resolver": func(*testing.T) *resolver { return world.local },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -67,6 +67,6 @@ func TestOnlyTheProxyResolvesNames(t *testing.T) {
 }
 
 // innerRoot denies every outside name.
-func innerRoot(t testing.TB) *resolver {
+func innerRoot(t *testing.T) *resolver {
 	return &resolver{address: serveZone(t, zoneSettings{name: ".", nameServer: "inner-root."}).address}
 }

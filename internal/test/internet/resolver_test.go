@@ -104,14 +104,6 @@ func onEachResolver(t *testing.T, test func(t *testing.T, start func() *resolver
 	})
 }
 
-func (r *resolver) resolves(domain string) error {
-	reply, err := ask(r.address, domain, dns.TypeSOA)
-	if err == nil && len(reply.Answer) == 0 {
-		err = fmt.Errorf("%s does not resolve: %s", domain, dns.RcodeToString[reply.Rcode])
-	}
-	return err
-}
-
 // startWithInnerZone starts a company's resolver, which takes one zone from an inner server.
 func startWithInnerZone(t testing.TB, name string, content ...string) *resolver {
 	inner := serveZone(t, zoneSettings{name: name, nameServer: "intranet", content: content})

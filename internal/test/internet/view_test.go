@@ -98,3 +98,11 @@ func TestKeysInASignedInnerViewDoNotSign(t *testing.T) {
 	z := register(t, zoneSettings{software: bind, splitView: true, signed: true})
 	dnsOnly(z).isHeldBack("an inner and an outer view")
 }
+
+func TestRecordsByHandAreLookedForWhereTheParentPoints(t *testing.T) {
+	fullTest(t)
+	z := register(t, zoneSettings{content: []string{"_mir-key CNAME public"}})
+	company := startWithInnerZone(t, z.name, "_mir-key CNAME inner")
+	i := newIssuer(t, settings{domain: z.name, dns: manual, resolver: company})
+	Contains(t, i.ok("sync"), "add public."+z.name)
+}

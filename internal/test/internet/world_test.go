@@ -38,7 +38,7 @@ var world struct {
 // smokeTest starts a test that runs under -short too.
 func smokeTest(t *testing.T) {
 	t.Helper()
-	need.Namespace(t, noNamespace)
+	need.Namespace(t, errNoNamespace)
 	for _, program := range []string{"ip", "named", "knotd", "unbound", "nginx"} {
 		need.Program(t, program)
 	}
