@@ -102,7 +102,7 @@ func (r rotation) run(ctx context.Context, name string) (status publisher.Status
 		old = cmp.Or(old, status.Active().Fingerprint) // a domain's first key is no rotation
 		if r.done(name, old, status) {
 			if status.Active().Fingerprint != old {
-				r.announceCeilings(status)
+				r.announceCeilings(&status)
 			}
 			return status, nil
 		}
@@ -135,8 +135,13 @@ func isFull(status publisher.Status) bool {
 }
 
 // announceCeilings warns once a rotation, which from cron is often enough to be read.
-func (r rotation) announceCeilings(status publisher.Status) {
+// A rotation that took the last place has succeeded, so it is the next run that fails.
+func (r rotation) announceCeilings(status *publisher.Status) {
 	for _, room := range status.Room {
+		if at := slices.Index(status.Problems, room.Message); at >= 0 && room.Keys <= room.Ceiling {
+			status.Problems = slices.Delete(status.Problems, at, at+1)
+			status.Warnings = append(status.Warnings, room.Message)
+		}
 		if slices.Contains(status.Warnings, room.Message) {
 			r.tell(status.Domain + ": warning: " + room.Message)
 		}

@@ -93,7 +93,7 @@ func (o *Observer) findAddresses(ctx context.Context, host string, depth Depth) 
 	if public.unchecked != nil && !proxied {
 		found.notes = append(found.notes, Note{"delegation",
 			fmt.Sprintf("the addresses of %s are taken from this host's resolver alone: %v", host, public.unchecked),
-			"to check them from the parent's delegation, let this host send DNS queries"})
+			"the full check takes a recursive resolver, and DNS queries from this host to any server"})
 	}
 	return found
 }

@@ -66,7 +66,9 @@ func TestADomainInDNSAloneStaysUnderItsCeiling(t *testing.T) {
 	i.serve().awaitStandby()
 	i.age()
 	cron := run(i.command("rotate", "--if-due"), "")
+	Equal(t, "exit code of the last rotation that fits", cron.code, 0)
 	Contains(t, cron.stderr, "rotation has stopped", "keys prune")
+	Contains(t, i.exits(1, "", "rotate", "--if-due"), "rotation has stopped")
 	Contains(t, i.exits(1, "", "rotate", "--wait"), "no room for another key")
 
 	i.ok("revoke", "--all", "--yes")

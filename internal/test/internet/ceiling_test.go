@@ -38,7 +38,7 @@ func TestKeysNeverOutgrowABINDResolver(t *testing.T) {
 	i.soon(1, statusCommand, "rotation stops after 1 more")
 
 	before := i.sync().Active().Fingerprint
-	Contains(t, i.fails("rotate", "--wait"), "rotation has stopped")
+	Contains(t, i.ok("rotate", "--wait"), "signs now")
 	Equal(t, "the last rotation was made", i.sync().Active().Fingerprint != before, true)
 	Contains(t, i.fails("rotate", "--wait"), "no room for another key")
 	more, _ := i.oldKeys(10, 2022)
