@@ -49,7 +49,11 @@ func (c *checker) paths(paths ...*string) {
 // "folder_file" when it loads a whole folder.
 func (c *checker) secretPaths(paths ...*string) {
 	c.paths(paths...)
-	dir := os.Getenv("CREDENTIALS_DIRECTORY")
+	preferCopies(os.Getenv("CREDENTIALS_DIRECTORY"), paths)
+	preferCopies(os.Getenv("MIR_KEYD_SECRET_COPIES"), paths) // made by the packaged units
+}
+
+func preferCopies(dir string, paths []*string) {
 	for _, path := range paths {
 		if dir == "" || *path == "" {
 			continue
