@@ -95,6 +95,7 @@ func (a *app) printStatus(status node.Status) {
 		a.printf("mirror of %s from %s: %s, %d skipped", m.Domain, m.Registry, cmp.Or(m.Failure, "ok"), m.Skipped)
 	}
 	a.list("warning: ", status.Warnings)
+	a.list("problem: ", status.Problems)
 }
 
 func (a *app) printTimeline(keys []publisher.KeyInfo) {

@@ -61,6 +61,7 @@ func (g *generation) start(ctx context.Context) {
 	g.every(ctx, refreshInterval, "reading keys", g.live.Refresh)
 	g.every(ctx, time.Minute, "dropping old idempotency keys", g.Ledger.ForgetOldRequests)
 	g.every(ctx, refreshInterval, "noting our own keys", g.noteOwnKeys)
+	g.jobs.Go(func() { g.watchDisk(ctx) })
 	g.jobs.Go(func() { g.DB.Lead(ctx, "recheck", g.recheck) })
 	for _, forwarder := range g.Forwarders {
 		g.jobs.Go(func() { forwarder.Run(ctx, g.Log) })

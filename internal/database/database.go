@@ -12,6 +12,8 @@ import (
 	"database/sql"
 	"errors"
 	"time"
+
+	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
 )
 
 // Options say where the database is.
@@ -53,6 +55,7 @@ func Open(ctx context.Context, options Options) (*DB, error) {
 	var err error
 	if options.URL == "" {
 		db.engine, db.pool, err = openSQLite(options.Dir, db.turn)
+		err = datadir.Blame(options.Dir, err)
 	} else {
 		db.engine, db.pool, err = openPostgres(ctx, options.URL)
 	}
@@ -62,7 +65,7 @@ func Open(ctx context.Context, options Options) (*DB, error) {
 	db.pool.SetMaxOpenConns(poolSize)
 	db.pool.SetMaxIdleConns(poolSize)
 	if err := db.migrate(ctx); err != nil {
-		return nil, errors.Join(err, db.Close())
+		return nil, errors.Join(db.blameDisk(err), db.Close())
 	}
 	return db, nil
 }
@@ -94,7 +97,7 @@ func (db *DB) Write(ctx context.Context, fn func(*Tx) error) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return db.engine.write(ctx, db.checkingSchema(ctx, fn))
+	return db.blameDisk(db.engine.write(ctx, db.checkingSchema(ctx, fn)))
 }
 
 // Exec is [DB.Write] for one statement. It returns the number of rows changed.

@@ -23,7 +23,8 @@ var ErrLocked = errors.New("another process holds the lock")
 
 // TryLock takes a named lock, or fails with [ErrLocked].
 func (db *DB) TryLock(ctx context.Context, name string) (*Lock, error) {
-	return db.engine.tryLock(ctx, name)
+	lock, err := db.engine.tryLock(ctx, name)
+	return lock, db.blameDisk(err)
 }
 
 // Lock waits for a named lock.

@@ -20,6 +20,8 @@ type Status struct {
 	Forwards []signer.ForwardStatus `json:"forwards"`
 	Mirrors  []mirror.Status        `json:"mirrors"`
 	Warnings []string               `json:"warnings"`
+	// Problems are faults of the whole installation, such as a full disk.
+	Problems []string `json:"problems"`
 }
 
 const tokenNotice = 7 * 24 * time.Hour
@@ -55,7 +57,15 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 		}
 	}
 
-	s.OK = len(s.Warnings) == 0 &&
+	disk := n.DB.Disk()
+	if problem := disk.Problem(); problem != "" {
+		s.Problems = append(s.Problems, problem)
+	}
+	if warning := disk.Warning(); warning != "" {
+		s.Warnings = append(s.Warnings, warning)
+	}
+
+	s.OK = len(s.Warnings)+len(s.Problems) == 0 &&
 		!slices.ContainsFunc(domains, publisher.Status.NeedsAttention) &&
 		!slices.ContainsFunc(s.Forwards, signer.ForwardStatus.NeedsAttention) &&
 		!slices.ContainsFunc(s.Mirrors, mirror.Status.NeedsAttention)

@@ -13,6 +13,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"syscall"
 
@@ -26,18 +27,15 @@ const (
 )
 
 // Make creates dir with mode 0700. An existing empty folder is made private too;
-// one with other content may be shared, and is left as it is.
+// one with other content may be shared, and is left as it is. So is a volume that
+// belongs to someone else: each file in it is private anyway.
 func Make(dir string) error {
 	if err := os.MkdirAll(filepath.Dir(dir), 0o755); err != nil {
 		return explain(err)
 	}
 	err := os.Mkdir(dir, 0o700)
 	if errors.Is(err, fs.ErrExist) {
-		entries, err := os.ReadDir(dir)
-		if err == nil && len(entries) == 0 {
-			err = os.Chmod(dir, 0o700)
-		}
-		return explain(err)
+		return makePrivateIfEmpty(dir)
 	}
 	if err != nil || os.Geteuid() != 0 {
 		return explain(err)
@@ -47,7 +45,30 @@ func Make(dir string) error {
 		gid, _ := strconv.Atoi(service.Gid)
 		return os.Lchown(dir, uid, gid)
 	}
-	return adopt(filepath.Dir(dir), func(uid, gid int) error { return os.Lchown(dir, uid, gid) })
+	return offer(filepath.Dir(dir), func(uid, gid int) error { return os.Lchown(dir, uid, gid) })
+}
+
+func makePrivateIfEmpty(dir string) error {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return explain(err)
+	}
+	isContent := func(entry fs.DirEntry) bool { return entry.Name() != "lost+found" }
+	if slices.ContainsFunc(entries, isContent) {
+		return nil
+	}
+	return explain(unlessForbidden(os.Chmod(dir, 0o700)))
+}
+
+// unlessForbidden drops the error of a change of owner or mode that this process may not make. Root in a
+// container often may not, and some network file systems let nobody.
+func unlessForbidden(err error) error {
+	for _, forbidden := range []error{syscall.EPERM, syscall.EINVAL, syscall.ENOTSUP} {
+		if errors.Is(err, forbidden) {
+			return nil
+		}
+	}
+	return err
 }
 
 // Touch creates an empty private file unless it exists. It never opens an
@@ -60,7 +81,7 @@ func Touch(path string) error {
 	if err != nil {
 		return explain(err)
 	}
-	return errors.Join(adopt(filepath.Dir(path), file.Chown), file.Close())
+	return errors.Join(offer(filepath.Dir(path), file.Chown), file.Close())
 }
 
 // WriteFile replaces a file atomically and durably.
@@ -79,7 +100,7 @@ func Write(path string, mode fs.FileMode, fill func(io.Writer) error) error {
 		return fmt.Errorf("cannot write in %s: %w", dir, cmp.Or(errors.Unwrap(err), err))
 	}
 	defer pending.Cleanup() //nolint:errcheck // does nothing after the rename
-	if err := errors.Join(adopt(dir, pending.Chown), fill(pending)); err != nil {
+	if err := errors.Join(offer(dir, pending.Chown), fill(pending)); err != nil {
 		return err
 	}
 	if err := pending.CloseAtomicallyReplace(); err != nil {
@@ -112,7 +133,15 @@ func adopt(model string, chown func(uid, gid int) error) error {
 	return nil
 }
 
+// offer is adopt for a new file, which root may keep where it cannot give it away.
+func offer(model string, chown func(uid, gid int) error) error {
+	return unlessForbidden(adopt(model, chown))
+}
+
 func explain(err error) error {
+	if errors.Is(err, syscall.EROFS) {
+		return fmt.Errorf("%w; data_dir must be on a writable volume", err)
+	}
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w; run this as the owner of data_dir or as root", err)
 	}
@@ -131,7 +160,7 @@ func MakePublic(dir string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(made.Chmod(0o755), adopt(filepath.Dir(dir), made.Chown), made.Close())
+	return errors.Join(made.Chmod(0o755), offer(filepath.Dir(dir), made.Chown), made.Close())
 }
 
 // MatchAccess gives a file the owner and mode of the one that it is to replace.
