@@ -44,6 +44,7 @@ var errReported = errors.New("reported")
 // Main runs the program and returns its exit code: 0 done or accepted, 1 failed
 // or rejected, 2 bad usage or settings.
 func Main() int {
+	prepareForCrash()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
