@@ -39,7 +39,7 @@ func (d *Daemon) listen(c *config.Config, options Options) (err error) {
 	}
 
 	local := func(w http.ResponseWriter, r *http.Request) { d.current.Load().local.ServeHTTP(w, r) }
-	d.LocalAddr, err = d.serveHTTP("local.listen", c.Local.Listen, http.HandlerFunc(local), nil)
+	d.LocalAddr, err = d.serveHTTP(localListen, c.Local.Listen, http.HandlerFunc(local), nil)
 	if err != nil {
 		return err
 	}
@@ -49,7 +49,7 @@ func (d *Daemon) listen(c *config.Config, options Options) (err error) {
 		handler := dnsserver.Handler{Nameservers: c.DNSServer.Nameservers, Zone: zone}
 		server, err := dnsserver.Listen(c.DNSServer.Listen, handler, d.fail)
 		if err != nil {
-			return explainListen("dns_server.listen", err)
+			return explainListen(dnsListen, err)
 		}
 		d.DNSAddr = server.Addr
 		d.listeners = append(d.listeners, server.Shutdown)
@@ -63,7 +63,7 @@ func (d *Daemon) listen(c *config.Config, options Options) (err error) {
 		secure = d.certificates.TLSConfig()
 	}
 	public := func(w http.ResponseWriter, r *http.Request) { d.current.Load().public.ServeHTTP(w, r) }
-	d.PublicAddr, err = d.serveHTTP("public.listen", c.Public.Listen, http.HandlerFunc(public), secure)
+	d.PublicAddr, err = d.serveHTTP(publicListen, c.Public.Listen, http.HandlerFunc(public), secure)
 	return err
 }
 
@@ -82,7 +82,7 @@ func (d *Daemon) findCertificates(public *config.Public, options Options) (err e
 		})
 		d.certificates = d.acme
 		if err == nil && public.ACME.Challenge == config.ChallengeHTTP {
-			_, err = d.serveHTTP("public.acme.http_listen", public.ACME.HTTPListen, d.acme.HTTPHandler(), nil)
+			_, err = d.serveHTTP(challengeListen, public.ACME.HTTPListen, d.acme.HTTPHandler(), nil)
 		}
 	}
 	return err
@@ -154,14 +154,4 @@ func (d *Daemon) bind(address string) (net.Listener, error) {
 		return nil, err
 	}
 	return listener, os.Chmod(path, 0o660)
-}
-
-func explainListen(setting string, err error) error {
-	switch {
-	case errors.Is(err, syscall.EADDRINUSE):
-		return fmt.Errorf("%w; is mir-keyd running already? If not, change %s", err, setting)
-	case errors.Is(err, syscall.EACCES):
-		return fmt.Errorf("%w; ports under 1024 need root or CAP_NET_BIND_SERVICE; or change %s", err, setting)
-	}
-	return fmt.Errorf("%s: %w", setting, err)
 }
