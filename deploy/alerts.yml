@@ -35,11 +35,26 @@ groups:
         labels: {severity: ticket}
         annotations: {summary: "One key of {{ $labels.domain }} has signed for over a year. Check key_lifetime."}
 
+      # Renewal is due with a third of the lifetime left, so this waits for a sixth, and a week at most.
+      # Where a daemon does not report the lifetime, it waits for the last day.
       - alert: MirCertificateExpiring
-        expr: mir_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        expr: |
+          mir_certificate_expiry_timestamp_seconds - time() < clamp_max(mir_certificate_lifetime_seconds / 6, 7 * 86400)
+          or (mir_certificate_expiry_timestamp_seconds - time() < 86400 unless mir_certificate_lifetime_seconds)
         for: 1h
         labels: {severity: page}
-        annotations: {summary: "The certificate of {{ $labels.name }} is missing or ends within a week. See the log."}
+        annotations: {summary: "The certificate of {{ $labels.name }} is missing or overdue for renewal. See the log."}
+
+      - alert: MirChannelNearlyFull
+        expr: mir_channel_nearly_full > 0
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.domain }} is running out of room for keys. Run mir-keyd status."}
+
+      - alert: MirDiskLow
+        expr: mir_disk_low > 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "The data disk is nearly full, full or read-only. Run mir-keyd status."}
 
       - alert: MirForwardingLags
         expr: mir_forward_lag_seconds > 3600

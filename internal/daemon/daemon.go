@@ -57,18 +57,16 @@ func Start(ctx context.Context, c *config.Config, log *slog.Logger, options Opti
 
 	d := &Daemon{log: log, storage: n.Storage, failed: make(chan error, 1)}
 	d.life, d.end = context.WithCancel(context.WithoutCancel(ctx))
-	d.metrics = metrics.New(metrics.State{Node: d.Node, Certificates: d.certificateExpiries})
+	d.metrics = metrics.New(metrics.State{Node: d.Node, Certificates: d.validities})
 	first, err := d.newGeneration(ctx, n)
 	if err == nil {
 		d.current.Store(first)
 		err = d.listen(c, options)
 	}
-	if err == nil {
-		err = d.begin(first)
-	}
 	if err != nil {
 		return nil, errors.Join(err, d.Stop())
 	}
+	d.begin(first)
 	log.Info("serving", "local", d.LocalAddr, "public", d.PublicAddr, "dns", d.DNSAddr, "domains", len(c.Domains))
 	return d, nil
 }
@@ -86,15 +84,15 @@ func (d *Daemon) fail(err error) {
 	}
 }
 
-func (d *Daemon) begin(g *generation) error {
+// begin starts the work of the generation in force. It cannot fail, since a reload has no way back by then.
+func (d *Daemon) begin(g *generation) {
 	for _, warning := range g.Config.Warnings {
 		d.log.Warn(warning)
 	}
-	g.start(d.life)
-	if d.acme == nil {
-		return nil
+	if d.acme != nil { // first, or the publisher would find the site without its stored certificate
+		d.acme.Manage(d.life, g.Config.CertificateNames())
 	}
-	return d.acme.Manage(d.life, g.Config.CertificateNames())
+	g.start(d.life)
 }
 
 const shutdownTimeout = 20 * time.Second

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
@@ -96,14 +97,15 @@ func (h *health) examine(ctx context.Context) {
 
 	domains, err := g.LastStatuses(ctx)
 	status, statusErr := g.Status(ctx, domains)
-	expiries := slices.Collect(maps.Values(h.daemon.certificateExpiries()))
+	validities := slices.Collect(maps.Values(h.daemon.validities()))
+	ended := func(v certs.Validity) bool { return time.Now().After(v.Until) }
 	cannotSign := func(s publisher.Status) bool { return !s.CanSign }
 	component("signing", len(domains) > 0, slices.ContainsFunc(domains, cannotSign))
 	component("publication", len(domains) > 0, slices.ContainsFunc(domains, publisher.Status.NeedsAttention))
 	component("forwarding", len(status.Forwards) > 0,
 		slices.ContainsFunc(status.Forwards, signer.ForwardStatus.NeedsAttention))
 	component("mirroring", len(status.Mirrors) > 0, slices.ContainsFunc(status.Mirrors, mirror.Status.NeedsAttention))
-	component("certificates", len(expiries) > 0, slices.ContainsFunc(expiries, time.Now().After))
+	component("certificates", len(validities) > 0, slices.ContainsFunc(validities, ended))
 
 	// Only the database takes the daemon down. With any other fault it still answers 200.
 	h.status = http.StatusOK
@@ -115,9 +117,9 @@ func (h *health) examine(ctx context.Context) {
 	h.body = httpapi.Marshal(report)
 }
 
-func (d *Daemon) certificateExpiries() map[string]time.Time {
+func (d *Daemon) validities() map[string]certs.Validity {
 	if d.certificates == nil {
 		return nil
 	}
-	return d.certificates.Expiries()
+	return d.certificates.Validities()
 }

@@ -34,9 +34,11 @@ func (d *Daemon) Reload(ctx context.Context) error {
 	for _, setting := range ignored {
 		d.log.Warn("this change takes effect only after a restart", "setting", setting)
 	}
+	// Nothing may fail from here on.
 	d.current.Store(next)
 	old.stop()
-	return d.begin(next)
+	d.begin(next)
+	return nil
 }
 
 // keepFixedSettings puts back what cannot change while running, and names what had.

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"net/http"
+	"slices"
 	"strconv"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/publisher"
@@ -28,7 +30,7 @@ type Metrics struct {
 // State is where the gauges are read, at each scrape.
 type State struct {
 	Node         func() *node.Node
-	Certificates func() map[string]time.Time
+	Certificates func() map[string]certs.Validity
 }
 
 // New returns metrics whose names all start with mir_.
@@ -92,13 +94,22 @@ func since(t *time.Time) float64 {
 func (s State) Collect(out chan<- prometheus.Metric) {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	for name, end := range s.Certificates() {
+	for name, validity := range s.Certificates() {
 		g := gauges{out: out, labels: prometheus.Labels{"name": name}}
 		g.set("certificate_expiry_timestamp_seconds", "When the certificate ends; 0 while there is none.",
-			float64(max(end.Unix(), 0)))
+			float64(max(validity.Until.Unix(), 0)))
+		g.set("certificate_lifetime_seconds", "From the certificate's start to its end; 0 while there is none.",
+			validity.Until.Sub(validity.From).Seconds())
 	}
 
 	n := s.Node()
+	if disk := n.DB.Disk(); disk != nil { // first, since a full disk may fail what follows
+		g := gauges{out: out}
+		g.set("disk_free_bytes", "Space left on the disk under SQLite.", float64(disk.Free))
+		g.set("disk_size_bytes", "Size of the disk under SQLite.", float64(disk.Size))
+		g.set("disk_low", "Whether that disk is nearly or wholly out of space or inodes, or is read-only.",
+			flag(disk.Warning() != "" || disk.Problem() != ""))
+	}
 	domains, err := n.LastStatuses(ctx)
 	status, statusErr := n.Status(ctx, domains)
 	databaseUp := cmp.Or(err, statusErr, n.Ledger.Check(ctx)) == nil
@@ -110,6 +121,7 @@ func (s State) Collect(out chan<- prometheus.Metric) {
 	gauges{out: out}.set("ledger_claims", "Claims stored, erased ones included.", float64(status.Claims))
 	for _, d := range domains {
 		collectDomain(out, d)
+		collectRoom(out, d)
 	}
 	for _, f := range status.Forwards {
 		g := gauges{out: out, labels: prometheus.Labels{"registry": f.Registry}}
@@ -121,6 +133,16 @@ func (s State) Collect(out chan<- prometheus.Metric) {
 		g := gauges{out: out, labels: prometheus.Labels{"registry": m.Registry, "domain": m.Domain}}
 		g.set("mirror_skipped_claims", "Mirrored claims that did not verify here.", float64(m.Skipped))
 		g.set("mirror_failing", "Whether the last try to mirror failed.", flag(m.Failure != ""))
+	}
+}
+
+func collectRoom(out chan<- prometheus.Metric, d publisher.Status) {
+	for _, room := range d.Room {
+		g := gauges{out: out, labels: prometheus.Labels{"domain": d.Domain, "channel": string(room.Channel)}}
+		g.set("channel_rotations_left", "Rotations that fit before the channel is full.", float64(room.Rotations))
+		// Going by what status says keeps the alert from disagreeing with it.
+		pressing := slices.Contains(d.Warnings, room.Message) || slices.Contains(d.Problems, room.Message)
+		g.set("channel_nearly_full", "Whether the channel is near or at its ceiling on keys.", flag(pressing))
 	}
 }
 

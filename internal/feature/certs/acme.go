@@ -17,6 +17,7 @@ import (
 
 	"github.com/caddyserver/certmagic"
 	"github.com/mholt/acmez/v3/acme"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
@@ -27,9 +28,12 @@ import (
 // Source provides certificates.
 type Source interface {
 	TLSConfig() *tls.Config
-	// Expiries returns when each name's certificate ends; zero where there is none yet.
-	Expiries() map[string]time.Time
+	// Validities has an entry for each name, which is zero while that has no certificate.
+	Validities() map[string]Validity
 }
+
+// Validity is when a certificate starts and ends.
+type Validity struct{ From, Until time.Time }
 
 var protocols = []string{"h2", "http/1.1"}
 
@@ -48,12 +52,19 @@ type ACMEOptions struct {
 // ACME obtains and renews certificates in the background, so that an outage of
 // the CA stops nothing else. It never asks for a name that was not given to it.
 type ACME struct {
-	magic  *certmagic.Config
-	cache  *certmagic.Cache
-	issuer *certmagic.ACMEIssuer
+	log *slog.Logger
+	// magic serves and renews. first obtains, and logs only for debugging, since its tries repeat.
+	magic, first *certmagic.Config
+	cache        *certmagic.Cache
+	issuer       *certmagic.ACMEIssuer
 
-	mu    sync.Mutex
-	names []string
+	orders, overdue chan struct{}
+	startRenewing   sync.Once
+	jobs            sync.WaitGroup
+
+	mu sync.Mutex
+	// watched holds each name, with what ends its watch.
+	watched map[string]context.CancelFunc
 }
 
 // NewACME makes no request until [ACME.Manage] is called.
@@ -64,18 +75,23 @@ func NewACME(options ACMEOptions) (*ACME, error) {
 		return nil, err
 	}
 	// Every part gets its own storage and logger: zero fields would inherit certmagic's globals.
-	a := &ACME{}
-	logger := newZapLogger(options.Log)
+	a := &ACME{
+		log:     options.Log.With("part", "acme"),
+		orders:  make(chan struct{}, maxOrders),
+		overdue: make(chan struct{}, 1),
+	}
+	logger := newZapLogger(a.log, slog.LevelError)
 	a.cache = certmagic.NewCache(certmagic.CacheOptions{
 		GetConfigForCert:   func(certmagic.Certificate) (*certmagic.Config, error) { return a.magic, nil },
 		RenewCheckInterval: options.RenewalCheck,
 		Logger:             logger,
 	})
-	a.magic = certmagic.New(a.cache, certmagic.Config{
+	common := certmagic.Config{
 		Storage: &storage{db: options.DB, vault: options.Vault},
 		Logger:  logger,
 		OCSP:    certmagic.OCSPConfig{DisableStapling: true},
-	})
+	}
+	a.magic = certmagic.New(a.cache, common)
 
 	template := certmagic.ACMEIssuer{
 		CA:                      settings.Directory,
@@ -98,6 +114,11 @@ func NewACME(options ACMEOptions) (*ACME, error) {
 	}
 	a.issuer = certmagic.NewACMEIssuer(a.magic, template)
 	a.magic.Issuers = []certmagic.Issuer{a.issuer}
+
+	common.Logger = newZapLogger(a.log, slog.LevelDebug)
+	template.Logger = common.Logger
+	a.first = certmagic.New(a.cache, common)
+	a.first.Issuers = []certmagic.Issuer{unattended{certmagic.NewACMEIssuer(a.first, template)}}
 	return a, nil
 }
 
@@ -107,23 +128,50 @@ func splitAddress(address string) (string, int) {
 	return host, port
 }
 
-// Manage makes names the set of names that have certificates.
-func (a *ACME) Manage(ctx context.Context, names []string) error {
-	a.mu.Lock()
-	before := a.names
-	a.names = names
-	a.mu.Unlock()
-	for _, name := range before {
-		if !slices.Contains(names, name) {
+// Manage makes names the set of names that have certificates, until ctx ends. Stored certificates are
+// served once it returns, and the others are obtained in the background. It must not run beside itself.
+func (a *ACME) Manage(ctx context.Context, names []string) {
+	before := a.watched
+	added := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return before[name] != nil })
+	a.loadAll(ctx, added)
+	a.startRenewing.Do(func() { a.jobs.Go(func() { a.renewOverdue(ctx) }) })
+
+	watched := map[string]context.CancelFunc{}
+	for _, name := range names {
+		watched[name] = before[name]
+	}
+	for _, name := range added {
+		watching, stop := context.WithCancel(ctx)
+		watched[name] = stop
+		a.jobs.Go(func() { a.watch(watching, name) })
+	}
+	for name, stop := range before {
+		if watched[name] == nil {
+			stop()
 			a.cache.RemoveManaged([]certmagic.SubjectIssuer{{Subject: name}})
 		}
 	}
-	added := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(before, name) })
-	return a.magic.ManageAsync(ctx, added)
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.watched = watched
 }
 
-// Close stops renewing.
-func (a *ACME) Close() { a.cache.Stop() }
+func (a *ACME) loadAll(ctx context.Context, names []string) {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	var loading errgroup.Group
+	loading.SetLimit(8)
+	for _, name := range names {
+		loading.Go(func() error { return a.load(ctx, name) })
+	}
+	_ = loading.Wait() // the name's watch tries again, and reports
+}
+
+// Close stops renewing, and waits for the work of [ACME.Manage], whose context must have ended.
+func (a *ACME) Close() {
+	a.jobs.Wait()
+	a.cache.Stop()
+}
 
 // TLSConfig implements [Source].
 func (a *ACME) TLSConfig() *tls.Config {
@@ -133,18 +181,18 @@ func (a *ACME) TLSConfig() *tls.Config {
 	return c
 }
 
-// Expiries implements [Source].
-func (a *ACME) Expiries() map[string]time.Time {
+// Validities implements [Source].
+func (a *ACME) Validities() map[string]Validity {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	expiries := map[string]time.Time{}
-	for _, name := range a.names {
-		expiries[name] = time.Time{}
+	validities := map[string]Validity{}
+	for name := range a.watched {
+		validities[name] = Validity{}
 		for _, certificate := range a.cache.AllMatchingCertificates(name) {
-			expiries[name] = certificate.Leaf.NotAfter
+			validities[name] = Validity{From: certificate.Leaf.NotBefore, Until: certificate.Leaf.NotAfter}
 		}
 	}
-	return expiries
+	return validities
 }
 
 // HTTPHandler answers http-01 challenges, also those that another daemon began,
@@ -153,7 +201,7 @@ func (a *ACME) HTTPHandler() http.Handler {
 	return a.issuer.HTTPChallengeHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		target := url.URL{Host: r.Host}
 		a.mu.Lock()
-		known := slices.Contains(a.names, strings.ToLower(target.Hostname()))
+		_, known := a.watched[strings.ToLower(target.Hostname())]
 		a.mu.Unlock()
 		if !known {
 			http.NotFound(w, r)

@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strconv"
@@ -41,16 +42,25 @@ func port(addr string) int {
 	return n
 }
 
+func TestMain(m *testing.M) {
+	_ = os.Setenv("PEBBLE_VA_NOSLEEP", "1")
+	_ = os.Setenv("PEBBLE_WFE_NONCEREJECT", "0")
+	_ = os.Setenv("PEBBLE_AUTHZREUSE", "0")
+	os.Exit(m.Run())
+}
+
 // startPebble runs Let's Encrypt's test CA, which really validates each challenge.
 // Its certificates last a few seconds, so that renewal comes by itself.
 func startPebble(t *testing.T, resolver, httpAddr, tlsAddr string) (api *Site, root []byte) {
-	for name, value := range map[string]string{"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"} {
-		t.Setenv(name, value)
-	}
+	handler, root := newPebble(resolver, httpAddr, tlsAddr, 8)
+	return StartSite(t, handler, "ca.example"), root
+}
+
+func newPebble(resolver, httpAddr, tlsAddr string, seconds uint64) (api http.Handler, root []byte) {
 	quiet, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
-	authority := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: 8}})
+	authority := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: seconds}})
 	front := wfe.New(quiet, store, va.New(quiet, port(httpAddr), port(tlsAddr), false, resolver, store), authority, []string{"ca.example"}, false, false, 0, 0)
-	return StartSite(t, front.Handler(), "ca.example"), authority.GetRootCert(0).PEM()
+	return front.Handler(), authority.GetRootCert(0).PEM()
 }
 
 func serve(t *testing.T, dir, settings string) (running *daemon.Daemon, stop func()) {
@@ -84,6 +94,7 @@ func sign(t *testing.T, running *daemon.Daemon) (text []byte) {
 }
 
 func TestIssuanceAndRenewalWithEachChallenge(t *testing.T) {
+	t.Parallel()
 	for _, challenge := range []string{config.ChallengeTLSALPN, config.ChallengeHTTP, config.ChallengeDNS} {
 		t.Run(challenge, func(t *testing.T) {
 			host, dir, httpAddr, tlsAddr := dnshost.BIND(t), t.TempDir(), FreeAddr(t), FreeAddr(t)

@@ -71,9 +71,9 @@ func (f *Files) TLSConfig() *tls.Config {
 	}
 }
 
-// Expiries implements [Source].
-func (f *Files) Expiries() map[string]time.Time {
+// Validities implements [Source].
+func (f *Files) Validities() map[string]Validity {
 	leaf := f.certificate().Leaf
 	name := cmp.Or(append(slices.Clip(leaf.DNSNames), leaf.Subject.CommonName)...)
-	return map[string]time.Time{name: leaf.NotAfter}
+	return map[string]Validity{name: {From: leaf.NotBefore, Until: leaf.NotAfter}}
 }

@@ -12,15 +12,21 @@ import (
 
 // slogCore passes certmagic's zap entries on to slog. The zapslog package bridges
 // only the other way.
-type slogCore struct{ log *slog.Logger }
+type slogCore struct {
+	log *slog.Logger
+	// highest is the level to which graver entries are lowered.
+	highest slog.Level
+}
 
-func newZapLogger(log *slog.Logger) *zap.Logger { return zap.New(slogCore{log.With("part", "acme")}) }
+func newZapLogger(log *slog.Logger, highest slog.Level) *zap.Logger {
+	return zap.New(slogCore{log, highest})
+}
 
 // slog's levels are four apart, and zap's one.
-func slogLevel(level zapcore.Level) slog.Level { return slog.Level(4 * level) }
+func (c slogCore) level(level zapcore.Level) slog.Level { return min(slog.Level(4*level), c.highest) }
 
 func (c slogCore) Enabled(level zapcore.Level) bool {
-	return c.log.Enabled(context.Background(), slogLevel(level))
+	return c.log.Enabled(context.Background(), c.level(level))
 }
 
 func (c slogCore) With(fields []zapcore.Field) zapcore.Core {
@@ -42,7 +48,7 @@ func (c slogCore) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zap
 }
 
 func (c slogCore) Write(entry zapcore.Entry, fields []zapcore.Field) error {
-	c.With(fields).(slogCore).log.Log(context.Background(), slogLevel(entry.Level), entry.Message)
+	c.With(fields).(slogCore).log.Log(context.Background(), c.level(entry.Level), entry.Message)
 	return nil
 }
 
