@@ -5,12 +5,13 @@ COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
 RUN CGO_ENABLED=0 go build -trimpath -ldflags=-s -o /out/mir-keyd ./cmd/mir-keyd \
- && mkdir -p /out/lib/mir-keyd && chmod 700 /out/lib/mir-keyd
+ && mkdir -p /out/lib/mir-keyd && chmod 770 /out/lib/mir-keyd
 
 FROM scratch
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/mir-keyd /usr/bin/mir-keyd
-COPY --from=build --chown=65532:65532 /out/lib /var/lib
+# Group 0 is what a container gets under an arbitrary user ID.
+COPY --from=build --chown=65532:0 /out/lib /var/lib
 USER 65532:65532
 VOLUME /var/lib/mir-keyd
 EXPOSE 8443 8471

@@ -13,6 +13,7 @@ description: |
 depends: [adduser, ca-certificates]
 contents:
   - {src: "dist/stage/mir-keyd", dst: /usr/bin/mir-keyd, file_info: {mode: 0755}}
+  - {src: deploy/copy-secrets, dst: /usr/lib/mir-keyd/copy-secrets, file_info: {mode: 0755}}
   - {src: "deploy/mir-keyd*.service", dst: /lib/systemd/system/}
   - {src: deploy/mir-keyd-rotate.timer, dst: /lib/systemd/system/}
   - {src: "dist/stage/man/*", dst: /usr/share/man/man1/}
