@@ -20,7 +20,12 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/token"
 )
 
-const devConfig = `# Written by "mir-keyd serve --dev". Everything stays on this machine.
+// devMark starts the settings that "serve --dev" writes.
+const devMark = `# Written by "mir-keyd serve --dev".`
+
+const devTokenFile = "dev-token"
+
+const devConfig = devMark + ` Everything stays on this machine.
 data_dir = "mir-keyd-data"
 
 [local]
@@ -58,7 +63,7 @@ func (a *app) writeDevConfig() error {
 
 // devToken returns the file that holds a working token, making both if need be.
 func devToken(ctx context.Context, n *node.Node) (string, error) {
-	path := filepath.Join(n.Config.DataDir, "dev-token")
+	path := filepath.Join(n.Config.DataDir, devTokenFile)
 	saved, _ := config.Secret("dev token", path, "") // a missing file is a wrong token
 	if _, err := n.Tokens.Find(ctx, saved, 0); !errors.Is(err, token.ErrInvalid) {
 		return path, err

@@ -16,11 +16,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/internal/node"
-	"github.com/mir-keyd/mir-keyd/internal/protocol/keyfetch"
 	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
@@ -33,6 +31,8 @@ type setup struct {
 	Domains                      []string
 	DataDir, Email, DNS, Webroot string
 	Proxied, Cron                bool
+	// Server is the primary for rfc2136, which only the operator knows.
+	Server string
 }
 
 func (a *app) initCommand() *cobra.Command {
@@ -52,29 +52,30 @@ func (a *app) initCommand() *cobra.Command {
 	return command
 }
 
-func (s setup) render(path string) (text []byte, err error) {
+// check refuses choices that do not go together, and completes the others for settings at path.
+func (s *setup) check(path string) (err error) {
 	if len(s.Domains) == 0 {
-		return nil, usagef("name the domain to sign for: --domain example.com")
+		return usagef("name the domain to sign for: --domain example.com")
 	}
 	for i, name := range s.Domains {
 		s.Domains[i], err = parseDomain(name)
 		if err != nil {
-			return nil, err
+			return err
 		}
 	}
 
 	s.DNS = strings.ToLower(s.DNS)
 	providers := []string{config.Cloudflare, config.Route53, config.RFC2136, config.Builtin, config.Manual}
 	if s.DNS != "" && !slices.Contains(providers, s.DNS) {
-		return nil, usagef("--dns takes cloudflare, route53, rfc2136, builtin or manual")
+		return usagef("--dns takes cloudflare, route53, rfc2136, builtin or manual")
 	}
 	daemonServesKeys := s.DNS == config.Builtin || s.Proxied || s.Webroot+s.DNS == ""
 	if s.Cron && daemonServesKeys {
-		return nil, usagef("without the daemon, something else must serve the keys; " +
+		return usagef("without the daemon, something else must serve the keys; " +
 			"give --cron with --webroot, or with a --dns other than builtin")
 	}
 	if s.Webroot != "" && len(s.Domains) > 1 {
-		return nil, usagef("each domain needs a webroot of its own; start with one, and add the others to the file")
+		return usagef("each domain needs a webroot of its own; start with one, and add the others to the file")
 	}
 
 	for _, dir := range []*string{&s.DataDir, &s.Webroot} {
@@ -83,29 +84,41 @@ func (s setup) render(path string) (text []byte, err error) {
 		}
 		*dir, err = filepath.Abs(*dir)
 		if err != nil {
-			return nil, err
+			return err
 		}
 	}
-	s.DataDir = cmp.Or(s.DataDir, config.DefaultDataDir(path))
+	s.DataDir = cmp.Or(s.DataDir, freshDataDir(path))
+	return nil
+}
 
+func (s *setup) render() []byte {
 	var out bytes.Buffer
 	quote := func(s string) string { return string(httpapi.Marshal(s)) } // a JSON string is a TOML string
 	layout := template.Must(template.New("").Funcs(template.FuncMap{"quote": quote}).Parse(initTemplate))
-	err = layout.Execute(&out, s)
-	return out.Bytes(), err
+	_ = layout.Execute(&out, s) // the template is ours, and a buffer takes every write
+	return out.Bytes()
+}
+
+// parse returns the settings as they will be once the operator has completed them, which is enough to make keys.
+func (s *setup) parse(path string) (*config.Config, error) {
+	completed := *s
+	completed.Server = "unknown.invalid"
+	return config.Parse(completed.render(), path)
 }
 
 func (a *app) initialise(ctx context.Context, s setup) error {
 	path := cmp.Or(a.configFlag, os.Getenv(config.PathVariable), config.LocalPath)
-	text, err := s.render(path)
+	if err := s.check(path); err != nil {
+		return err
+	}
+	if isDevConfig(path) {
+		return s.refuseDevConfig(path)
+	}
+	c, err := s.parse(path)
 	if err != nil {
 		return err
 	}
-	c, err := config.Parse(text, path)
-	if err != nil {
-		return err
-	}
-	if err := createFile(path, text, settingsMode); errors.Is(err, fs.ErrExist) {
+	if err := createFile(path, s.render(), settingsMode); errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s exists, and is left as it is; "+
 			"add a [[domain]] section to it, or name another file with --config", path)
 	} else if err != nil {
@@ -117,11 +130,15 @@ func (a *app) initialise(ctx context.Context, s setup) error {
 		return errors.Join(err, os.Remove(path)) // so that init can be run again
 	}
 	defer n.DB.Close()
+	if file := secretFile(c); file != "" {
+		_ = datadir.Make(filepath.Dir(file)) // a convenience; the operator may keep it elsewhere
+	}
 	keys, err := listKeys(ctx, n.Storage, c, "")
 	result := struct {
-		Config string              `json:"config"`
-		Keys   []publisher.KeyInfo `json:"keys"`
-	}{Config: c.Path, Keys: keys}
+		Config   string              `json:"config"`
+		Keys     []publisher.KeyInfo `json:"keys"`
+		Warnings []string            `json:"warnings"`
+	}{Config: c.Path, Keys: keys, Warnings: c.Warnings}
 	report(a, result, func() { a.nextSteps(c, s, keys) })
 	return err
 }
@@ -138,60 +155,4 @@ func createFile(path string, text []byte, mode fs.FileMode) error {
 		return err
 	}
 	return datadir.WriteFile(path, text, mode)
-}
-
-func (a *app) nextSteps(c *config.Config, s setup, keys []publisher.KeyInfo) {
-	a.printf("Wrote %s, and created %s in %s.", c.Path, count(len(keys), "key"), c.DataDir)
-	a.printf("")
-	a.printf("Next:")
-	number := 0
-	step := func(format string, args ...any) {
-		number++
-		a.printf("  %d. %s", number, fmt.Sprintf(format, args...))
-	}
-	all := strings.Join(c.CertificateNames(), " and ")
-	program := "mir-keyd"
-	if found, _ := filepath.Abs(config.Find("")); found != c.Path {
-		program += " --config " + shellQuote(c.Path)
-	}
-
-	step(`If this domain has signed claims before, add its keys first: %s keys import FILE`, program)
-	switch {
-	case s.Webroot != "":
-		step(`Have your web server serve %s at %s`,
-			filepath.Join(c.Domains[0].Webroot, claim.DocumentPath), keyfetch.URL(c.Domains[0].Name))
-	case s.Cron:
-	case s.Proxied:
-		step("Have your proxy pass %s of %s to http://%s, keeping the Host header.",
-			claim.DocumentPath, all, c.Public.Listen)
-	default:
-		step("Point %s at this host and open port 443. Starting the daemon agrees to Let's Encrypt's terms.", all)
-	}
-
-	switch c.Domains[0].Provider() {
-	case config.Manual:
-		step("Add these DNS records:")
-		for _, key := range keys {
-			a.printf("       %s.%s. 3600 IN TXT %q", claim.TXTLabel, key.Domain, key.Public.TXT())
-		}
-	case config.Builtin:
-		step("Point %s at this host, open port 53 for UDP and TCP, and add:", c.DNSServer.Nameservers[0])
-		for _, d := range c.Domains {
-			a.printf("       %s.%s. 3600 IN NS %s.", claim.TXTLabel, d.Name, c.DNSServer.Nameservers[0])
-		}
-	case config.Cloudflare, config.Route53, config.RFC2136:
-		step("Complete [domain.dns] in the file, supply its secret, and run: %s config check", program)
-	}
-	switch {
-	case s.Cron:
-		step("Publish the keys: %s sync", program)
-		step("Run this every hour from cron: %s rotate --if-due", program)
-	case c.Path == config.SystemPath:
-		step("Start the daemon: systemctl enable --now mir-keyd")
-	default:
-		step("Start the daemon: %s serve", program)
-	}
-	step("See that the keys are published: %s status", program)
-	step("Make a token for your app: %s token create myapp", program)
-	step("Back up. Without the subject secret, every user gets a new subject: %s backup --help", program)
 }
