@@ -26,6 +26,7 @@ func TestInstalledFromTheDeb(t *testing.T) {
 		return command
 	})
 	Contains(t, run(exec.Command("dpkg", "--listfiles", "mir-keyd"), "").stdout, "man1/mir-keyd-rotate.1.gz", "completions/mir-keyd", "mir-keyd-rotate.timer")
+	Must(os.Stat("/usr/lib/mir-keyd/copy-secrets"))(t)
 	Equal(t, "the data folder", run(exec.Command("stat", "--format=%U %a", "/var/lib/mir-keyd"), "").stdout, "mir-keyd 700\n")
 	r := run(exec.Command("systemd-analyze", "verify", "--man=no", "mir-keyd.service"), "")
 	Equal(t, "complaints: "+r.stderr, r.code != 0 || strings.Contains(r.stderr, "mir-keyd"), false)
