@@ -11,7 +11,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -183,11 +182,11 @@ func TestAReloadIsInForceExactlyWhenItSucceeds(t *testing.T) {
 }
 
 func TestACertificateThatAgedInStorageIsRenewedAtTheStart(t *testing.T) {
-	s := newSite(t, "aged."+domain, config.ChallengeTLSALPN, 3)
+	s := newSite(t, "aged."+domain, config.ChallengeTLSALPN, 600) // due for renewal from its start
 	s.start()
 	s.awaitLog("obtained a certificate")
 	s.stop()
-	time.Sleep(2 * time.Second) // certmagic reads the real clock
+	Equal(t, "orders", s.orders.Load(), 1)
 	s.start()
-	Eventually(t, "it renews", func() bool { return s.orders.Load() == 2 })
+	s.awaitLog("certificate renewed successfully")
 }

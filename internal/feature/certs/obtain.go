@@ -81,7 +81,8 @@ func (a *ACME) obtain(ctx context.Context, name string) error {
 	if err := a.first.ObtainCertSync(bounded, name); err != nil {
 		return err
 	}
-	return a.load(ctx, name)
+	_, err := a.magic.CacheManagedCertificate(ctx, name)
+	return err
 }
 
 func (a *ACME) has(name string) bool { return len(a.cache.AllMatchingCertificates(name)) > 0 }
