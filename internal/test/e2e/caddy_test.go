@@ -59,7 +59,8 @@ func TestTheCaddySnippet(t *testing.T) {
 	for name, front := range fronts {
 		t.Run(name, func(t *testing.T) {
 			base := "http://" + front
-			send(t, "GET", base+claim.DocumentPath, "", "Host", "other.test").want(200, signed.parsed(t).KeyFingerprint())
+			keys := send(t, "GET", base+claim.DocumentPath, "", "Host", "other.test")
+			keys.want(200, signed.parsed(t).KeyFingerprint())
 			send(t, "GET", base+"/mir/v1/claims/"+signed.ClaimID, "").want(200, string(signed.Claim))
 			send(t, "GET", base+"/mir/v1/claims?domain=other%2Etest&limit=1", "").want(200, signed.ClaimID)
 			send(t, "GET", base+"/mir/?q=other.test", "").want(200, `href="style.css"`)

@@ -56,13 +56,14 @@ func (u unit) run(key string) {
 
 // withRootOnlySecret returns an installation whose TSIG key only root can read.
 func withRootOnlySecret(t *testing.T, host *dnshost.Host, secret string) *install {
-	i := newInstall(t, settings{domain: "shop.example", resolver: host.Addr, publication: fmt.Sprintf(`well_known = "off"
+	publication := fmt.Sprintf(`well_known = "off"
 [domain.dns]
 provider = "rfc2136"
 server = %q
 tsig_name = "mir-keyd"
 tsig_secret_file = "secrets/tsig.key"
-check_servers = [%[1]q]`, host.Addr)})
+check_servers = [%[1]q]`, host.Addr)
+	i := newInstall(t, settings{domain: "shop.example", resolver: host.Addr, publication: publication})
 	OK(t, os.Chmod(WriteFile(t, i.dir, "secrets/tsig.key", secret), 0o600))
 	OK(t, os.Chmod(i.path("secrets"), 0o700))
 	return i
