@@ -101,6 +101,10 @@ const shutdownTimeout = 20 * time.Second
 func (d *Daemon) Stop() error {
 	ctx, cancel := context.WithTimeout(d.life, shutdownTimeout)
 	defer cancel()
+	g := d.current.Load()
+	if g != nil {
+		g.stopPublishing() // or it would find the closing listeners down, and report that
+	}
 	var closing sync.WaitGroup
 	for _, shutdown := range d.listeners {
 		closing.Go(func() {
@@ -111,7 +115,7 @@ func (d *Daemon) Stop() error {
 	}
 	closing.Wait()
 	d.end()
-	if g := d.current.Load(); g != nil {
+	if g != nil {
 		g.stop()
 	}
 	if d.acme != nil {

@@ -27,12 +27,14 @@ type generation struct {
 	// own caches ownKeys, by domain.
 	own sync.Map
 
-	cancel context.CancelFunc
-	jobs   sync.WaitGroup
+	cancel, stopPublishing context.CancelFunc
+	jobs                   sync.WaitGroup
 }
 
 func (d *Daemon) newGeneration(ctx context.Context, n *node.Node) (*generation, error) {
-	g := &generation{Node: n, live: publisher.NewLive(n.Config, n.Keys, time.Now), cancel: func() {}}
+	g := &generation{Node: n, live: publisher.NewLive(n.Config, n.Keys, time.Now)}
+	g.cancel = func() {}
+	g.stopPublishing = func() {}
 	if err := g.live.Refresh(ctx); err != nil {
 		return nil, err
 	}
@@ -57,7 +59,9 @@ const refreshInterval = 200 * time.Millisecond
 
 func (g *generation) start(ctx context.Context) {
 	ctx, g.cancel = context.WithCancel(ctx)
-	g.jobs.Go(func() { g.Publisher.Run(ctx, g.live, g.Log) })
+	publishing, stop := context.WithCancel(ctx)
+	g.stopPublishing = stop
+	g.jobs.Go(func() { g.Publisher.Run(publishing, g.live, g.Log) })
 	g.every(ctx, refreshInterval, "reading keys", g.live.Refresh)
 	g.every(ctx, time.Minute, "dropping old idempotency keys", g.Ledger.ForgetOldRequests)
 	g.every(ctx, refreshInterval, "noting our own keys", g.noteOwnKeys)

@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"net/http"
 	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -189,4 +191,15 @@ func TestACertificateThatAgedInStorageIsRenewedAtTheStart(t *testing.T) {
 	Equal(t, "orders", s.orders.Load(), 1)
 	s.start()
 	s.awaitLog("certificate renewed successfully")
+}
+
+func TestADaemonThatIsStoppingDoesNotReportItsOwnListenerAsDown(t *testing.T) {
+	s := newSite(t, "stopping."+domain, config.ChallengeTLSALPN, sixDays)
+	s.caBusy.Store(true) // so that the publisher looks often
+	s.start()
+	slow := Must(net.Dial("tcp", s.running.LocalAddr))(t)
+	s.awaitLog("cannot sign yet")
+	time.AfterFunc(time.Second, func() { _ = slow.Close() })
+	s.stop()
+	Equal(t, "failed publications", strings.Count(s.log(), "publication failed"), 0)
 }
