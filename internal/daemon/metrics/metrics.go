@@ -166,7 +166,9 @@ func collectDomain(out chan<- prometheus.Metric, d publisher.Status) {
 					keys++
 				}
 			}
-			if len(channel.Missing)+len(channel.Outdated) > 0 || channel.Problem != "" {
+			// A resolver's cache follows by itself within a TTL, and is a problem if it does not.
+			differs := len(channel.Missing)+len(channel.Outdated) > 0 && !channel.Cached
+			if differs || channel.Problem != "" {
 				drift++
 			}
 			unknownKeys = max(unknownKeys, keys)

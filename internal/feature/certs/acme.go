@@ -11,7 +11,6 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 
@@ -21,6 +20,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
@@ -201,7 +201,7 @@ func (a *ACME) HTTPHandler() http.Handler {
 	return a.issuer.HTTPChallengeHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		target := url.URL{Host: r.Host}
 		a.mu.Lock()
-		_, known := a.watched[strings.ToLower(target.Hostname())]
+		_, known := a.watched[typed.Name(target.Hostname())]
 		a.mu.Unlock()
 		if !known {
 			http.NotFound(w, r)

@@ -6,6 +6,6 @@ import "testing"
 func Namespace(t testing.TB, failure error) {
 	t.Helper()
 	if failure != nil {
-		missing(t, "a network namespace ("+failure.Error()+")")
+		Missing(t, "a network namespace ("+failure.Error()+")")
 	}
 }
