@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -117,11 +118,12 @@ func syntaxError(err error) error {
 	return Invalid("", "invalid JSON at byte %d; check quotes and commas", syntax.ByteOffset)
 }
 
-var plainName = regexp.MustCompile(`^[\pL_ -][\pL_ -]{0,39}$`)
+// plainName is compiled on first use, as that would take 5 ms of every command's start.
+var plainName = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^[\pL_ -][\pL_ -]{0,39}$`) })
 
 func unknownName(kind, name string, known []string) error {
 	switch {
-	case !plainName.MatchString(name): // it may be a misplaced user ID
+	case !plainName().MatchString(name): // it may be a misplaced user ID
 		return Invalid("", "unknown %s; the known ones are: %s", kind, strings.Join(known, ", "))
 	case len(known) == 0:
 		return Invalid(name, "unknown %s %q; this route takes none", kind, name)

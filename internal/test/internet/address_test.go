@@ -15,12 +15,12 @@ func (i *issuer) goesStale(server *site) {
 	server.freeze()
 	i.rotate() // to the key that it has already
 	i.rotationWaits(server.address)
-	Contains(i.t, i.ok("status"), server.address+") does not serve key")
+	Contains(i.t, i.fails("status"), server.address+") does not serve key")
 	Contains(i.t, i.fails("doctor"), server.address+") lacks key")
 }
 
 func TestASecondAddressWithAnOldFileHoldsUpRotation(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	web := newSite(t, newDomain(), t.TempDir()).nginx(briefCaching)
 	second := newMirror(web).caddy()
 	register(t, zoneSettings{name: web.domain, content: []string{"@ A " + web.address, "@ A " + second.address}})
@@ -35,7 +35,7 @@ func TestASecondAddressWithAnOldFileHoldsUpRotation(t *testing.T) {
 }
 
 func TestAStaleAddressOfTheWWWHostHoldsUpRotation(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	www := newSite(t, newDomain(), t.TempDir()).nginx(briefCaching)
 	second := newMirror(www).nginx(briefCaching)
 	apex := newMirror(www).nginx("return 301 https://www.$host$request_uri;")
@@ -66,10 +66,10 @@ var ownViews = map[string]func(*site) *issuer{
 }
 
 func TestAnOwnViewDoesNotHideAStalePublicAddress(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	for name, withOwnView := range ownViews {
 		t.Run(name, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			inner := newSite(t, newDomain(), t.TempDir()).nginx(briefCaching)
 			public := newMirror(inner).nginx(briefCaching)
 			register(t, zoneSettings{name: inner.domain, content: []string{"@ A " + public.address}})
@@ -83,10 +83,10 @@ func TestAnOwnViewDoesNotHideAStalePublicAddress(t *testing.T) {
 }
 
 func TestAnOwnViewDoesNotHideAMissingPublicAddress(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	for name, withOwnView := range ownViews {
 		t.Run(name, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			z := register(t, zoneSettings{})
 			web := newSite(t, z.name, t.TempDir()).nginx(briefCaching)
 			i := withOwnView(web)
@@ -106,10 +106,10 @@ func TestAnOwnViewDoesNotHideAMissingPublicAddress(t *testing.T) {
 }
 
 func TestAnIPv6AddressOutOfReachIsOnlyANote(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	for name, address := range map[string]string{"no route": "2001:db8::1", "refused": "::1"} {
 		t.Run(name, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			_, web := registerSite(t, zoneSettings{content: []string{"@ AAAA " + address}})
 			i := webOnly(web).startsAtOnce()
 			i.rotate()
@@ -121,7 +121,7 @@ func TestAnIPv6AddressOutOfReachIsOnlyANote(t *testing.T) {
 }
 
 func TestADeadAddressLetsTheFirstKeySignButNoRotation(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	dead := newAddress()
 	z, web := registerSite(t, zoneSettings{content: []string{"@ A " + dead}})
 	i := webOnly(web).startsAtOnce()
@@ -134,7 +134,7 @@ func TestADeadAddressLetsTheFirstKeySignButNoRotation(t *testing.T) {
 }
 
 func TestASearchDomainWithAWildcardMisleadsNobody(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	_, web := registerSite(t, zoneSettings{})
 	decoy := newSite(t, web.domain, t.TempDir()).nginx(briefCaching)
 	cluster := register(t, zoneSettings{content: []string{"* A " + decoy.address}})
@@ -152,7 +152,7 @@ func TestASearchDomainWithAWildcardMisleadsNobody(t *testing.T) {
 }
 
 func TestAnAliasLeadsToEveryAddressOfItsTarget(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	parent := newDomain()
 	inner := newSite(t, "pay."+parent, t.TempDir()).nginx(briefCaching)
 	public := newSite(t, inner.domain, t.TempDir()).nginx(briefCaching)
@@ -169,7 +169,7 @@ func TestAnAliasLeadsToEveryAddressOfItsTarget(t *testing.T) {
 }
 
 func TestARemovedAddressIsWaitedFor(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	web := newSite(t, newDomain(), t.TempDir()).nginx(briefCaching)
 	empty := newSite(t, web.domain, t.TempDir()).nginx(briefCaching)
 	stale := "@ 7200 A " + empty.address

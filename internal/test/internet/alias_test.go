@@ -29,7 +29,7 @@ func TestAWildcardCNAMEIsNoAlias(t *testing.T) {
 }
 
 func TestAWildcardCNAMEToAHosterIsNotFollowed(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	hoster := register(t, zoneSettings{content: []string{"edge " + wildcardAddress}})
 	z := register(t, zoneSettings{content: []string{"* CNAME edge." + hoster.name + "."}})
 	newIssuer(t, settings{domain: "pay." + z.name, dns: z.rfc2136()}).isHeldBack("only through the wildcard")
@@ -88,7 +88,7 @@ func strandKeys(t *testing.T, wildcardTTL int) (*zone, *issuer) {
 }
 
 func TestKeysBehindAWildcardMoveWithoutAGap(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	z, i := strandKeys(t, 2)
 	Contains(t, i.ok("doctor"), "only through a wildcard CNAME")
 	keys := z.keysAt("@")
@@ -108,7 +108,7 @@ func TestKeysBehindAWildcardMoveWithoutAGap(t *testing.T) {
 }
 
 func TestKeysBehindAWildcardOutlastItsTTLUnlessRevoked(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, i := strandKeys(t, 3600)
 	status := i.sync()
 	Contains(t, strings.Join(status.Notes, "\n"), "a wildcard gives them to other names")

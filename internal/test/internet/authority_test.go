@@ -25,10 +25,10 @@ const (
 )
 
 func onEachAuthority(t *testing.T, test func(*testing.T, software)) {
-	fullTest(t)
+	variantTest(t)
 	for name, program := range map[string]software{"Knot": knot, "BIND": bind} {
 		t.Run(name, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			test(t, program)
 		})
 	}

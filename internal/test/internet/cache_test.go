@@ -67,7 +67,7 @@ func TestRevokingAllDoesNotWaitForTheResolversCache(t *testing.T) {
 }
 
 func TestTheLookBeforeAWriteLeavesNoOldKeysInTheCache(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{})
 	r := startUnbound(t, validating)
 	i := newIssuer(t, settings{domain: z.name, dns: z.rfc2136(), resolver: r, ttl: "1h"}).startsAtOnce()

@@ -13,7 +13,7 @@ import (
 )
 
 func TestRotationWaitsForEveryCacheDirective(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	for header, wait := range map[string]string{
 		`Cache-Control "stale-while-revalidate=7200"`: "2h",
 		`Cache-Control "stale-if-error=10800"`:        "3h",
@@ -22,7 +22,7 @@ func TestRotationWaitsForEveryCacheDirective(t *testing.T) {
 		`Cache-Control "s-maxage=31536000"`:           "1d",
 	} {
 		t.Run(header, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			_, web := registerSite(t, zoneSettings{})
 			web.nginx(briefCaching + "add_header " + header + ";")
 			i := webOnly(web).startsAtOnce()
@@ -34,7 +34,7 @@ func TestRotationWaitsForEveryCacheDirective(t *testing.T) {
 }
 
 func TestAnEdgeThatServesStaleCopiesNeverLacksTheActiveKey(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	_, origin := registerSite(t, zoneSettings{})
 	origin.nginx(`add_header Cache-Control "max-age=1, stale-while-revalidate=4";`)
 	edge := newMirror(origin).nginx(fmt.Sprintf(
@@ -50,7 +50,7 @@ func TestAnEdgeThatServesStaleCopiesNeverLacksTheActiveKey(t *testing.T) {
 }
 
 func TestSignPutsBackAFileThatADeployWiped(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	_, web := registerSite(t, zoneSettings{})
 	i := webOnly(web).startsAtOnce()
 	earlier := i.sign()

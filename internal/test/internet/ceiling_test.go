@@ -26,7 +26,7 @@ func (i *issuer) oldKeys(count, year int) (file string, records []string) {
 }
 
 func TestKeysNeverOutgrowABINDResolver(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	address := newAddress()
 	z := register(t, zoneSettings{content: []string{"_mir-key NS keys", "keys A " + address}})
 	i := newIssuer(t, builtin(z.name, address))
@@ -55,7 +55,7 @@ func TestKeysNeverOutgrowABINDResolver(t *testing.T) {
 }
 
 func TestAnInstallationPastTheCeilingIsToldAndRecovers(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, web := registerSite(t, zoneSettings{})
 	r := startBINDResolver(t)
 	i := newIssuer(t, settings{domain: z.name, webroot: web.root, dns: z.rfc2136(), resolver: r}).startsAtOnce()

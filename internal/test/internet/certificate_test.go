@@ -24,7 +24,7 @@ func expiredCertificate(t testing.TB, domain string) (cert, key []byte) {
 }
 
 func TestAnExpiredCertificateIsLoggedOnce(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	_, web := registerSite(t, zoneSettings{})
 	web.useCertificate(expiredCertificate(t, web.domain))
 	web.nginx("error_log stderr info;") // a line for each handshake that fails

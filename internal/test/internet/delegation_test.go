@@ -16,7 +16,7 @@ func listServer(z *zone, name, address string) (undo func()) {
 }
 
 func TestAFormerHostInTheDelegationHoldsBackTheFirstKey(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	z := register(t, zoneSettings{})
 	former := serveZone(t, zoneSettings{name: z.name, nameServer: "former"})
 	delist := listServer(z, "former", former.address)
@@ -29,7 +29,7 @@ func TestAFormerHostInTheDelegationHoldsBackTheFirstKey(t *testing.T) {
 }
 
 func TestAFormerHostInTheDelegationHoldsUpRotation(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{})
 	i := dnsOnly(z).startsAtOnce()
 	former := serveZone(t, zoneSettings{name: z.name, nameServer: "former", content: z.keyRecords()})
@@ -44,7 +44,7 @@ func TestAFormerHostInTheDelegationHoldsUpRotation(t *testing.T) {
 }
 
 func TestAFormerHostLeadsToAFormerWebServer(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, web := registerSite(t, zoneSettings{})
 	old := newMirror(web).nginx(briefCaching)
 	former := serveZone(t, zoneSettings{name: z.name, nameServer: "former", content: []string{"@ A " + old.address}})
@@ -57,7 +57,7 @@ func TestAFormerHostLeadsToAFormerWebServer(t *testing.T) {
 }
 
 func TestStaleGlueHoldsBackTheFirstKey(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{})
 	former := serveZone(t, zoneSettings{name: z.name})
 	former.replace([]string{"ns A " + former.address}, []string{"ns A " + z.address})
@@ -72,7 +72,7 @@ func TestStaleGlueHoldsBackTheFirstKey(t *testing.T) {
 }
 
 func TestALameServerThatOnlyTheParentListsIsOnlyANote(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{})
 	listServer(z, "dead", newAddress())
 	listServer(z, "refusing", serveZone(t, zoneSettings{}).address)
@@ -85,7 +85,7 @@ func TestALameServerThatOnlyTheParentListsIsOnlyANote(t *testing.T) {
 }
 
 func TestADelegationThatOneServerLacksHoldsBackTheFirstKey(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	daemon := newAddress()
 	second := newAddress()
 	const delegation = "_mir-key NS keys"
@@ -107,7 +107,7 @@ func TestADelegationThatOneServerLacksHoldsBackTheFirstKey(t *testing.T) {
 }
 
 func TestAnAliasThatOneServerLacksHoldsBackTheFirstKey(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	const alias = "_mir-key CNAME keys"
 	z := register(t, zoneSettings{content: []string{alias}})
 	former := serveZone(t, zoneSettings{name: z.name, nameServer: "former"})
@@ -124,7 +124,7 @@ func TestAnAliasThatOneServerLacksHoldsBackTheFirstKey(t *testing.T) {
 }
 
 func TestALapsedDomainDoesNotSign(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := serveZone(t, zoneSettings{})
 	i := dnsOnly(z)
 	i.isHeldBack("sends verifiers nowhere")
@@ -134,7 +134,7 @@ func TestALapsedDomainDoesNotSign(t *testing.T) {
 }
 
 func TestADelegationToNothingButALameServerIsAProblem(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := serveZone(t, zoneSettings{})
 	listServer(z, "lame", serveZone(t, zoneSettings{}).address)
 	Contains(t, dnsOnly(z).fails("sync"), "problem: lame."+z.name, "REFUSED")

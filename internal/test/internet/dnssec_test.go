@@ -14,10 +14,10 @@ import (
 
 // withAndWithoutValidation gives the issuer each kind of resolver. The stranger's always validates.
 func withAndWithoutValidation(t *testing.T, test func(t *testing.T, mode string)) {
-	fullTest(t)
+	variantTest(t)
 	for name, mode := range map[string]string{"validating": validating, "non-validating": nonValidating} {
 		t.Run(name, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			test(t, mode)
 		})
 	}

@@ -67,7 +67,7 @@ func registerHiddenPrimary(t testing.TB, s zoneSettings, inside func(*dns.Msg) *
 }
 
 func TestAHostThatReachesOnlyItsResolverSigns(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	z, public := registerHiddenPrimary(t, zoneSettings{negativeTTL: anHour}, nil)
 	open := block(t, public)
 	i := dnsOnly(z)
@@ -83,7 +83,7 @@ func TestAHostThatReachesOnlyItsResolverSigns(t *testing.T) {
 }
 
 func TestAHostThatReachesOnlyItsResolverRotatesByHand(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, public := registerHiddenPrimary(t, zoneSettings{}, nil)
 	block(t, public)
 	i := newIssuer(t, settings{domain: z.name, dns: manual})
@@ -97,7 +97,7 @@ func TestAHostThatReachesOnlyItsResolverRotatesByHand(t *testing.T) {
 }
 
 func TestAResolverThatAnswersInPlaceOfTheAuthorityIsNotTakenForIt(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, _ := registerHiddenPrimary(t, zoneSettings{}, func(query *dns.Msg) *dns.Msg {
 		query.RecursionDesired = true
 		return forward(query, world.local.address)
@@ -110,7 +110,7 @@ func TestAResolverThatAnswersInPlaceOfTheAuthorityIsNotTakenForIt(t *testing.T) 
 }
 
 func TestADeadNameServerIsNotBlamedOnTheFirewall(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{})
 	r := startBINDResolver(t) // it gives up on a closed port at once
 	i := newIssuer(t, settings{domain: z.name, dns: z.rfc2136(), resolver: r}).startsAtOnce()
@@ -127,7 +127,7 @@ func TestADeadNameServerIsNotBlamedOnTheFirewall(t *testing.T) {
 }
 
 func TestASiteBehindAFirewallIsNotTakenToHaveNoAddress(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, public := registerHiddenPrimary(t, zoneSettings{}, nil)
 	web := newSite(t, z.name, t.TempDir()).nginx(briefCaching)
 	block(t, public)

@@ -39,14 +39,14 @@ func startProxy(t testing.TB, web *site) *httptest.Server {
 }
 
 func TestOnlyTheProxyResolvesNames(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	for name, startInner := range map[string]func(*testing.T) *resolver{
 		"no resolver":   func(*testing.T) *resolver { return &resolver{address: newAddress()} },
 		"inner root":    innerRoot,
 		"full resolver": func(*testing.T) *resolver { return world.local },
 	} {
 		t.Run(name, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			_, web := registerSite(t, zoneSettings{})
 			proxy := startProxy(t, web)
 			i := newIssuer(t, settings{

@@ -93,13 +93,13 @@ func (r *resolver) rcode(name string) string {
 }
 
 func onEachResolver(t *testing.T, test func(t *testing.T, start func() *resolver)) {
-	fullTest(t)
+	variantTest(t)
 	t.Run("Unbound", func(t *testing.T) {
-		fullTest(t)
+		variantTest(t)
 		test(t, func() *resolver { return startUnbound(t, validating) })
 	})
 	t.Run("BIND", func(t *testing.T) {
-		fullTest(t)
+		variantTest(t)
 		test(t, func() *resolver { return startBINDResolver(t) })
 	})
 }

@@ -24,7 +24,7 @@ func (i *issuer) notes() string {
 }
 
 func TestCheckServersServeAZoneThatNoParentKnows(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := serveZone(t, zoneSettings{})
 	i := newIssuer(t, settings{domain: z.name, dns: z.rfc2136() + checkServers(z.address)})
 	Equal(t, "notes", i.notes(), "")
@@ -40,7 +40,7 @@ func TestCheckServersServeAZoneThatNoParentKnows(t *testing.T) {
 }
 
 func TestAnAuthorityNamedAsTheResolverLeavesTheDelegationUnchecked(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, web := registerSite(t, zoneSettings{})
 	i := newIssuer(t, settings{domain: z.name, webroot: web.root, dns: z.rfc2136(), discovery: resolvers(z.address)})
 	notes := i.notes()
@@ -49,7 +49,7 @@ func TestAnAuthorityNamedAsTheResolverLeavesTheDelegationUnchecked(t *testing.T)
 }
 
 func TestTheZoneSettingMustHoldTheRecords(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{})
 	i := newIssuer(t, settings{domain: z.name, dns: z.rfc2136() + "\nzone = 'other.test'"})
 	Contains(t, i.fails("sync"), "is outside dns.zone")
@@ -64,7 +64,7 @@ func TestTheZoneSettingMustHoldTheRecords(t *testing.T) {
 }
 
 func TestAFirewallAndAnInnerCopyLeaveNothingToGoBy(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, public := registerHiddenPrimary(t, zoneSettings{}, nil)
 	block(t, public)
 	i := newIssuer(t, settings{domain: z.name, dns: z.rfc2136(), discovery: resolvers(z.address)})
@@ -73,7 +73,7 @@ func TestAFirewallAndAnInnerCopyLeaveNothingToGoBy(t *testing.T) {
 }
 
 func TestALookAtVeryManyAddressesIsBounded(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z, web := registerSite(t, zoneSettings{})
 	for range 40 {
 		z.add("@ A " + newAddress())

@@ -17,7 +17,7 @@ func (z *zone) joinViews() {
 }
 
 func TestKeysInAnInnerViewDoNotSign(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	z := register(t, zoneSettings{software: bind, splitView: true})
 	i := dnsOnly(z)
 	i.isHeldBack("an inner and an outer view")
@@ -28,7 +28,7 @@ func TestKeysInAnInnerViewDoNotSign(t *testing.T) {
 }
 
 func TestAnOuterViewThatStopsFollowingHoldsUpRotation(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{software: bind})
 	i := dnsOnly(z).startsAtOnce()
 	z.content = z.keyRecords()
@@ -46,7 +46,7 @@ func TestAnOuterViewThatStopsFollowingHoldsUpRotation(t *testing.T) {
 }
 
 func TestAResolverWithAnInnerCopyOfTheZoneHoldsUpNothing(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	for name, startCompany := range map[string]func(t *testing.T, domain, file string) *resolver{
 		"BIND": func(t *testing.T, domain, file string) *resolver {
 			return startBINDResolver(t, fmt.Sprintf("zone %q { type primary; file %q; };", domain, file))
@@ -56,7 +56,7 @@ func TestAResolverWithAnInnerCopyOfTheZoneHoldsUpNothing(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			z := register(t, zoneSettings{})
 			inner := zoneSettings{name: z.name, nameServer: "intranet", address: newAddress()}
 			serveZone(t, inner)
@@ -75,7 +75,7 @@ func TestAResolverWithAnInnerCopyOfTheZoneHoldsUpNothing(t *testing.T) {
 }
 
 func TestAnInnerZoneForJustTheSiteHoldsUpNothing(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	parent := newDomain()
 	web := newSite(t, "pay."+parent, t.TempDir()).nginx(briefCaching)
 	register(t, zoneSettings{name: parent, content: []string{"pay A " + web.address}})
@@ -85,7 +85,7 @@ func TestAnInnerZoneForJustTheSiteHoldsUpNothing(t *testing.T) {
 }
 
 func TestAResolversOwnRecordDoesNotHideTheZone(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{negativeTTL: anHour})
 	company := startUnbound(t, validating, `local-data: "`+z.name+` 1 A `+newAddress()+`"`)
 	i := newIssuer(t, settings{domain: z.name, dns: manual, resolver: company})
@@ -94,13 +94,13 @@ func TestAResolversOwnRecordDoesNotHideTheZone(t *testing.T) {
 }
 
 func TestKeysInASignedInnerViewDoNotSign(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{software: bind, splitView: true, signed: true})
 	dnsOnly(z).isHeldBack("an inner and an outer view")
 }
 
 func TestRecordsByHandAreLookedForWhereTheParentPoints(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{content: []string{"_mir-key CNAME public"}})
 	company := startWithInnerZone(t, z.name, "_mir-key CNAME inner")
 	i := newIssuer(t, settings{domain: z.name, dns: manual, resolver: company})

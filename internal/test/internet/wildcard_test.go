@@ -14,7 +14,7 @@ import (
 const wildcardAddress = "A 127.2.0.1"
 
 func TestANameThatLivesOnAWildcardKeepsIt(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	for name, c := range map[string]struct {
 		zone   zoneSettings
 		host   string
@@ -30,7 +30,7 @@ func TestANameThatLivesOnAWildcardKeepsIt(t *testing.T) {
 		"deeper": {zoneSettings{}, "pay.eu", dns.TypeA, wildcardAddress, []string{"pay.eu", "eu"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			fullTest(t)
+			variantTest(t)
 			c.zone.content = []string{"* " + c.data}
 			z := register(t, c.zone)
 			i := newIssuer(t, settings{domain: c.host + "." + z.name, dns: z.rfc2136()})
@@ -50,7 +50,7 @@ func TestANameThatLivesOnAWildcardKeepsIt(t *testing.T) {
 }
 
 func TestAWildcardBelowTheApexIsKeptToo(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{content: []string{"*.eu " + wildcardAddress}})
 	newIssuer(t, settings{domain: "pay.eu." + z.name, dns: z.rfc2136()}).isHeldBack("wildcard *.eu." + z.name)
 	Equal(t, "addresses", len(z.records("pay.eu", dns.TypeA)), 1)
@@ -62,7 +62,7 @@ func TestAWildcardBelowTheApexIsKeptToo(t *testing.T) {
 }
 
 func TestManualAsksForNoRecordThatEndsAWildcard(t *testing.T) {
-	fullTest(t)
+	mainTest(t)
 	z := register(t, zoneSettings{content: []string{"* " + wildcardAddress}})
 	i := newIssuer(t, settings{domain: "pay." + z.name, dns: manual})
 	i.isHeldBack("wildcard")
@@ -77,7 +77,7 @@ func TestManualAsksForNoRecordThatEndsAWildcard(t *testing.T) {
 }
 
 func TestBuiltinWarnsAgainstADelegationThatEndsAWildcard(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{content: []string{"* " + wildcardAddress}})
 	address := newAddress()
 	i := newIssuer(t, builtin("pay."+z.name, address))
@@ -89,7 +89,7 @@ func TestBuiltinWarnsAgainstADelegationThatEndsAWildcard(t *testing.T) {
 }
 
 func TestDoctorNamesAWildcardThatWasLostEarlier(t *testing.T) {
-	fullTest(t)
+	variantTest(t)
 	z := register(t, zoneSettings{content: []string{"* " + wildcardAddress, "pay " + wildcardAddress}})
 	i := newIssuer(t, settings{domain: "pay." + z.name, dns: z.rfc2136()}).startsAtOnce()
 	lacks(t, i.isHealthy(), "wildcard")

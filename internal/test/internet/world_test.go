@@ -3,6 +3,7 @@
 package internet
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -49,13 +50,24 @@ func smokeTest(t *testing.T) {
 	}
 }
 
-// fullTest starts any other.
-func fullTest(t *testing.T) {
+// mainTest starts the first test of a kind of fault.
+func mainTest(t *testing.T) {
 	t.Helper()
 	if testing.Short() {
 		t.Skip("skipped under -short")
 	}
 	smokeTest(t)
+}
+
+var variants = flag.Bool("variants", false, "also run the variants of each fault, which take a minute")
+
+// variantTest starts any other.
+func variantTest(t *testing.T) {
+	t.Helper()
+	if !*variants {
+		t.Skip("skipped without -variants")
+	}
+	mainTest(t)
 }
 
 // lasting leaves what a test starts to end with the namespaces.
