@@ -58,7 +58,14 @@ func (l Locator) Locate(ctx context.Context, name string) (chain []Place, err er
 		}
 		name = place.Alias
 	}
-	return nil, fmt.Errorf("%s is a loop of CNAME records", name)
+	return nil, aliasLoop(name)
+}
+
+// ErrAliasLoop marks CNAME records that never lead to an answer.
+var ErrAliasLoop = errors.New("is a loop of CNAME records")
+
+func aliasLoop(name string) error {
+	return fmt.Errorf("%s %w; remove or correct one of them", Display(name), ErrAliasLoop)
 }
 
 func (w *walk) locate(ctx context.Context, name string) (Place, error) {

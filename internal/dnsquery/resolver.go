@@ -77,7 +77,7 @@ func (r Resolver) Lookup(ctx context.Context, name string, qtype uint16) (Answer
 		}
 		name, limit = answer.Name, answer.TTL
 	}
-	return Answer{}, fmt.Errorf("%s is a loop of CNAME records", name)
+	return Answer{}, aliasLoop(name)
 }
 
 // Addresses returns a host's IPv4 and IPv6 addresses. For a host that has none,

@@ -16,7 +16,8 @@ import (
 // a record anywhere beneath it (RFC 4592). So a new _mir-key.pay.shop.example takes away
 // whatever pay.shop.example, and every name under it, had from *.shop.example.
 
-// HarmError means that a record at a place would change what another name resolves to.
+// HarmError means that a record at a place would change what another name resolves to,
+// or would lie in a domain that is not the operator's.
 type HarmError struct{ reason string }
 
 func (e *HarmError) Error() string { return e.reason }
@@ -33,6 +34,12 @@ func CheckWrite(ctx context.Context, chain []Place) error {
 	}
 
 	last := chain[len(chain)-1]
+	if domain := last.unregisteredDomain(ctx); domain != "" && last.Zone != chain[0].Zone {
+		return &HarmError{fmt.Sprintf("%s is an alias of %s, but %s does not exist, and whoever registers it "+
+			"can answer for that name; correct or remove the CNAME record",
+			Display(chain[0].Name), Display(last.Name), Display(domain))}
+	}
+
 	var losers []string
 	for name := parentOf(last.Name); last.holds(name); name = parentOf(name) {
 		covered, err := last.onlyByWildcard(ctx, name)
@@ -51,6 +58,20 @@ func CheckWrite(ctx context.Context, chain []Place) error {
 	return &HarmError{fmt.Sprintf("%s resolves only through the wildcard *.%s, and a record at %s would end that; "+
 		"first add explicit records for %s (the wildcard's, under that name), and for any name in use beneath it",
 		losers[0], Display(parentOf(losers[len(losers)-1])), Display(last.Name), strings.Join(losers, " and "))}
+}
+
+// unregisteredDomain returns the domain around a place if a top-level zone, or the root, denies it. Otherwise
+// it returns "".
+func (p Place) unregisteredDomain(ctx context.Context) string {
+	starts := dns.Split(p.Name)
+	if p.ask == nil || dns.CountLabel(p.Zone) > 1 || len(starts) < 3 {
+		return ""
+	}
+	domain := p.Name[starts[len(starts)-2]:]
+	if reply, err := p.ask(ctx, domain, dns.TypeSOA); err != nil || reply.Rcode != dns.RcodeNameError {
+		return ""
+	}
+	return domain
 }
 
 // holds reports whether name is in the place's zone, below its apex.

@@ -21,8 +21,11 @@ func (e Examination) checkDNS(
 ) (all []served) {
 	records := look.Records
 	if unlocated != nil {
-		r.add(e.dnsLevel(), "dns", "check the domain's NS records, and that this host may send DNS queries",
-			"%v", unlocated)
+		fix := "check the domain's NS records, and that this host may send DNS queries"
+		if errors.Is(unlocated, dnsquery.ErrAliasLoop) {
+			fix = "have the aliases end at a name that can hold TXT records"
+		}
+		r.add(e.dnsLevel(), "dns", fix, "%v", unlocated)
 		if answer, err := e.Locator.Resolver.Lookup(ctx, e.txtName(), dns.TypeTXT); err == nil {
 			records.Resolver = &sight.Resolved{Sight: dnsquery.Sight{Where: "the resolver", Answer: answer}}
 		}

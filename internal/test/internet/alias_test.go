@@ -121,3 +121,29 @@ func TestKeysBehindAWildcardOutlastItsTTLUnlessRevoked(t *testing.T) {
 	lacks(t, fmt.Sprint(z.keysAt("@"), z.keysAt("_mir-key")), stolen.Public.TXT())
 	i.stranger.accepts(i.sign())
 }
+
+func TestALoopOfAliasesIsNamedWithItsFix(t *testing.T) {
+	variantTest(t)
+	z := register(t, zoneSettings{content: []string{"_mir-key CNAME keys", "keys CNAME _mir-key"}})
+	lacks(t, dnsOnly(z).isHeldBack("loop of CNAME records", "remove or correct"), "NS records")
+}
+
+func TestAnAliasIntoALapsedDomainIsNotFollowed(t *testing.T) {
+	variantTest(t)
+	lapsed := newDomain()
+	z := register(t, zoneSettings{content: []string{"_mir-key CNAME _mir-key." + lapsed + "."}})
+	dnsOnly(z).isHeldBack(lapsed+" does not exist", "whoever registers it")
+
+	i := newIssuer(t, settings{domain: z.name, dns: manual})
+	i.isHeldBack(lapsed + " does not exist")
+	Equal(t, "records to add by hand", len(i.sync().Manual), 0)
+}
+
+func TestAChainOfAliasesLeadsIntoADelegatedSubzone(t *testing.T) {
+	variantTest(t)
+	side := register(t, zoneSettings{content: []string{"hop CNAME keys.sub"}})
+	sub := serveZone(t, zoneSettings{name: "sub." + side.name})
+	side.add(sub.delegation()...)
+	z := register(t, zoneSettings{content: []string{"_mir-key CNAME " + side.absolute("hop")}})
+	newIssuer(t, settings{domain: z.name, dns: sub.rfc2136()}).startsAtOnce().isHealthy()
+}
