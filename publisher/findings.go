@@ -201,6 +201,8 @@ func (d *domain) explain(v view) string {
 		return fault + "; the server has no certificate for " + d.name + ", and its log says why"
 	case keyfetch.IsUntrusted(v.err):
 		return fault + "; serve a current certificate with its whole chain, or name a private CA in discovery.ca_file"
+	case errors.Is(v.err, keyfetch.ErrForbidden):
+		return fault + "; " + keyfetch.ForbiddenFix
 	case v.channel == verifier.HTTPS && d.wellKnown == config.WellKnownServe:
 		return fault + `; well_known = "serve" needs the daemon running, and this URL leading to its public listener` +
 			unreachableHint(v)

@@ -18,9 +18,21 @@ func (p *Provider) ask(ctx context.Context, name string, qtype uint16) (*dns.Msg
 	query.RecursionDesired = false
 	reply, err := p.exchange(ctx, query)
 	if err == nil && !reply.Authoritative {
-		return nil, fmt.Errorf("%s is not authoritative for %s", p.Server, name)
+		return nil, p.notAuthoritative(name, reply)
 	}
 	return reply, err
+}
+
+func (p *Provider) notAuthoritative(name string, reply *dns.Msg) error {
+	isReferral := len(reply.Answer) == 0 && !reply.RecursionAvailable // a resolver's list is only its cache
+	for _, rr := range reply.Ns {
+		if ns, ok := rr.(*dns.NS); ok && isReferral && ns.Hdr.Name != "." {
+			return fmt.Errorf("%s delegates %s to %s; set dns.server to the primary of that zone",
+				p.Server, dnsquery.Display(ns.Hdr.Name), dnsquery.Display(ns.Ns))
+		}
+	}
+	return fmt.Errorf("%s is not authoritative for %s; set dns.server to the zone's primary",
+		p.Server, dnsquery.Display(name))
 }
 
 // content is what a server answers for the TXT records of a name.

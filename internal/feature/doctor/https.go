@@ -111,6 +111,8 @@ func (e Examination) explainFailure(r *Report, page sight.Page) {
 			"%s answers with an HTML page", page.Where)
 	case response.Status == http.StatusOK:
 		fail("document", `serve JSON of the form {"keys": [...]}`)
+	case errors.Is(err, keyfetch.ErrForbidden):
+		r.add(Problem, "https", keyfetch.ForbiddenFix, "%s answers with status %d", page.Where, response.Status)
 	case response.Status != 0:
 		r.add(Problem, "https", "serve mir.json at this path, to anyone and without a login or a check for bots",
 			"%s answers with status %d", page.Where, response.Status)

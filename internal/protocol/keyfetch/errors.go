@@ -16,6 +16,13 @@ import (
 // ErrProxy marks a fault of the proxy, which says nothing about the site.
 var ErrProxy = errors.New("the proxy of discovery.proxy")
 
+// ErrForbidden marks a site that refuses the request, whether or not it has the file.
+var ErrForbidden = errors.New("status 403")
+
+// ForbiddenFix names the usual causes of [ErrForbidden].
+const ForbiddenFix = "exempt this path from any login, check for bots or rule against names that start with a dot, " +
+	"and let the web server read the file"
+
 // steadyError is a fault in words that stay the same for as long as it lasts, so that it is logged once.
 type steadyError struct {
 	text  string

@@ -102,6 +102,8 @@ func (f *Fetcher) get(ctx context.Context, address, site string) (Response, erro
 	switch status := response.StatusCode; {
 	case status >= 500, status == http.StatusTooManyRequests, status == http.StatusRequestTimeout:
 		return got, fmt.Errorf("status %d", status)
+	case status == http.StatusForbidden:
+		return got, fmt.Errorf("%w: %w", ErrNoDocument, ErrForbidden)
 	case status != http.StatusOK:
 		return got, fmt.Errorf("%w: status %d", ErrNoDocument, status)
 	}

@@ -65,3 +65,15 @@ func TestSignPutsBackAFileThatADeployWiped(t *testing.T) {
 	Equal(t, "repairs of the next step", len(i.sync().Repairs), 0)
 	i.isHealthy()
 }
+
+func TestASiteThatHidesFoldersWithADotIsToldSo(t *testing.T) {
+	variantTest(t)
+	_, web := registerSite(t, zoneSettings{})
+	const hide = `location ~ /\. { deny all; }`
+	web.nginx(hide)
+	i := webOnly(web)
+	i.isHeldBack("403", "start with a dot")
+
+	web.nginx(hide + briefCaching + "location = /.well-known/mir.json { }")
+	i.start().isHealthy()
+}

@@ -139,3 +139,12 @@ func TestADelegationToNothingButALameServerIsAProblem(t *testing.T) {
 	listServer(z, "lame", serveZone(t, zoneSettings{}).address)
 	Contains(t, dnsOnly(z).fails("sync"), "problem: lame."+z.name, "REFUSED")
 }
+
+func TestUpdatesSentToTheParentOfASubzoneNameItsServer(t *testing.T) {
+	variantTest(t)
+	z := register(t, zoneSettings{})
+	sub := serveZone(t, zoneSettings{name: "pay." + z.name})
+	z.add(sub.delegation()...)
+	i := newIssuer(t, settings{domain: sub.name, dns: z.rfc2136()})
+	i.isHeldBack("delegates "+sub.name+" to ns."+sub.name, "dns.server")
+}
