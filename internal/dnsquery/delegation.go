@@ -54,6 +54,10 @@ func (l Locator) Authorities(ctx context.Context, host string) ([]Server, error)
 func (w *walk) publicZone(ctx context.Context, name string) (string, error) {
 	for candidate := name; dns.CountLabel(candidate) > 1; candidate = parentOf(candidate) {
 		reply, err := w.Resolver.Ask(ctx, candidate, dns.TypeSOA)
+		if IsServerFailure(err) && w.resolves(ctx, candidate) {
+			name = parentOf(candidate)
+			continue
+		}
 		if err != nil {
 			return "", err
 		}
@@ -69,6 +73,16 @@ func (w *walk) publicZone(ctx context.Context, name string) (string, error) {
 		}
 	}
 	return zoneAround(ctx, w.Resolver.Ask, name)
+}
+
+// resolves tells a name that is broken from one that only fails for its SOA record, as it does
+// with some forwarders, and when it is an alias of a load balancer that knows only addresses.
+func (w *walk) resolves(ctx context.Context, name string) bool {
+	if dns.CountLabel(name) <= 2 { // that is a zone, if anything
+		return false
+	}
+	_, err := w.Resolver.Ask(ctx, name, dns.TypeCNAME)
+	return err == nil
 }
 
 // fillServers gives a place its servers, from the zone's own NS records and the parent's.
@@ -131,7 +145,7 @@ func sortedSet(list []string) []string {
 func (w *walk) delegation(ctx context.Context, zone string) delegation {
 	found, known := w.delegations[zone]
 	if !known {
-		ctx, cancel := context.WithTimeout(ctx, parentTimeout)
+		ctx, cancel := w.Resolver.WithTimeout(ctx, parentTimeout)
 		defer cancel()
 		found.servers, found.err = w.askParent(ctx, zone)
 		w.delegations[zone] = found

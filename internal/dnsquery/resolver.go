@@ -48,8 +48,9 @@ func (r Resolver) exchange(ctx context.Context, query *dns.Msg) (*dns.Msg, error
 	if err != nil {
 		return nil, err
 	}
+	servers = silentLast(servers)
 	return firstOf(len(servers), resolverPatience, func(i int) (*dns.Msg, error) {
-		reply, err := exchange(ctx, servers[i], query.Copy())
+		reply, err := observedExchange(ctx, servers[i], query.Copy())
 		if err != nil {
 			return nil, err
 		}
@@ -87,7 +88,7 @@ func (r Resolver) Addresses(ctx context.Context, host string) ([]netip.Addr, err
 		return []netip.Addr{addr}, nil
 	}
 	if len(r) == 0 {
-		return systemAddresses(ctx, host)
+		return ownAddresses(ctx, host)
 	}
 	return r.AddressesInDNS(ctx, host)
 }

@@ -110,7 +110,7 @@ type publicAddresses struct {
 }
 
 func (o *Observer) findPublicAddresses(ctx context.Context, host string) (found publicAddresses) {
-	ctx, cancel := context.WithTimeout(ctx, publicTimeout)
+	ctx, cancel := o.Locator.Resolver.WithTimeout(ctx, publicTimeout)
 	defer cancel()
 	var resolved []netip.Addr
 	var resolverErr error
