@@ -85,6 +85,8 @@ type Findings struct {
 	Manual []string `json:"manual"`
 	// Notes say what could not be checked, or explain a channel's state.
 	Notes []string `json:"notes,omitempty"`
+	// Cramped says why DNS, though it works, must get no further key: it lacks TCP. That holds up rotation.
+	Cramped string `json:"cramped,omitempty"`
 	// TakenInDNS is how many of the places for keys go to values that are not ours.
 	TakenInDNS int `json:"takenInDNS,omitzero"`
 	// StraysUntil is when no cache leads any longer to keys that were written behind a wildcard.

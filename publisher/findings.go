@@ -1,6 +1,7 @@
 package publisher
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -29,6 +30,7 @@ func (d *domain) findings(ring *keystore.Ring, now time.Time, seen channelViews,
 		found.Notes = append(found.Notes, note.String())
 	}
 	for _, v := range seen.views {
+		found.Cramped = cmp.Or(found.Cramped, v.cramped)
 		channel := d.compare(ring, v, p)
 		getsNoTransfer := v.channel == verifier.HTTPS || v.parentOnly || v.resolver && !v.cached
 		channel.Stale = getsNoTransfer && len(channel.Missing) > 0 && isStale(v, seen.views)

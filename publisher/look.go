@@ -91,6 +91,8 @@ func (d *domain) visibility(views []view, public claim.PublicKey) keystore.Visib
 	worst := keystore.Everywhere
 	for _, v := range views {
 		switch {
+		case v.serves(public) && v.cramped != "": // a rotation would add a key; a replacement need not wait
+			worst = min(worst, keystore.OnFirstChannel)
 		case v.serves(public):
 		case !d.isReadFirst(v.channel), v.cached, v.passedOver:
 			worst = min(worst, keystore.OnFirstChannel)

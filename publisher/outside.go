@@ -26,6 +26,8 @@ type view struct {
 	lingers time.Duration
 	// err is set if there was no usable answer.
 	err error
+	// cramped says why the channel, though it works, must get no further key.
+	cramped string
 
 	resolver bool
 	// parentOnly is set for a name server that the parent zone lists, and the zone itself does not.
@@ -113,6 +115,10 @@ func recordViews(records sight.Records, chain []dnsquery.Place) channelViews {
 	}
 	for _, server := range records.Servers {
 		add(server)
+	}
+	if records.Cramped != nil {
+		answering := slices.IndexFunc(all.views, view.answered)
+		all.views[answering].cramped = records.Cramped.String()
 	}
 	if records.Resolver != nil {
 		v := add(records.Resolver.Sight)

@@ -193,6 +193,9 @@ func (d *domain) judgeRotation(s *Status, ring *keystore.Ring, now keystore.Mome
 	s.NextRotation = &rotation
 	stepIn(rotation.Sub(now.Wall))
 	switch remaining, seen := standby.CacheWait(now); {
+	case ring.Findings.Cramped != "":
+		s.Waiting = append(s.Waiting, "the next key waits for TCP port 53 to be opened at the name servers")
+		s.Warnings = append(s.Warnings, ring.Findings.Cramped)
 	case !seen:
 		s.Waiting = append(s.Waiting, fmt.Sprintf(
 			"the next key %s has not been seen on every channel yet", standby.ShortID()))

@@ -58,7 +58,9 @@ func AskAll(ctx context.Context, servers []Server, name string, qtype uint16) []
 	for i, server := range servers {
 		failed := Sight{Where: server.Name, Server: server, Err: server.Err}
 		if len(byServer[i]) > 0 {
-			failed = byServer[i][0]
+			// An address that could be tried says more about the server than one without a route.
+			tried := slices.IndexFunc(byServer[i], func(s Sight) bool { return !HasNoRoute(s.Err) })
+			failed = byServer[i][max(0, tried)]
 		}
 		reached := slices.DeleteFunc(byServer[i], func(s Sight) bool { return errors.Is(s.Err, ErrNoAnswer) })
 		if len(reached) == 0 {

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
@@ -24,6 +25,13 @@ const (
 
 // ErrNoAnswer marks an address that this host cannot reach.
 var ErrNoAnswer = errors.New("does not answer")
+
+// HasNoRoute reports whether this host cannot even send to an address, as to one of IPv6 where it has none.
+func HasNoRoute(err error) bool {
+	return errors.Is(err, syscall.ENETUNREACH) ||
+		errors.Is(err, syscall.EADDRNOTAVAIL) ||
+		errors.Is(err, syscall.EAFNOSUPPORT)
+}
 
 // RcodeError is a reply with a code other than NOERROR or NXDOMAIN.
 type RcodeError struct {

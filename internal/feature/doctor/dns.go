@@ -41,6 +41,9 @@ func (e Examination) checkDNS(
 		}
 	}
 	checkAgreement(r, all)
+	if cramped := records.Cramped; cramped != nil {
+		r.add(Problem, cramped.Check, cramped.Fix, "%s", cramped.Message)
+	}
 	if records.Resolver != nil {
 		all = append(all, checkResolver(r, records.Resolver, union(all))...)
 	}

@@ -22,6 +22,8 @@ type Records struct {
 	// Resolver is nil if none was asked, or its answer says nothing about strangers.
 	Resolver *Resolved
 	Notes    []Note
+	// Cramped is set if a few more keys would take the records away from verifiers, so that rotation must wait.
+	Cramped *Note
 	// DNSSEC is the records' state, if a resolver was asked.
 	DNSSEC dnsquery.Resolved
 }
@@ -37,7 +39,11 @@ type Resolved struct {
 func (o *Observer) Records(ctx context.Context, chain []dnsquery.Place, depth Depth) Records {
 	var r Records
 	r.Servers = o.Locator.Sights(ctx, chain)
+	r.noteUnroutable()
 	r.noteDelegation(chain)
+	if depth == Full && len(o.Locator.Check) == 0 {
+		r.checkTCP(ctx, chain[len(chain)-1].Name)
+	}
 	switch {
 	case depth != Full:
 	case len(o.Locator.Check) == 0 && !slices.ContainsFunc(r.Servers, isConclusive):
@@ -120,7 +126,7 @@ func (o *Observer) useResolverInstead(ctx context.Context, chain []dnsquery.Plac
 		return
 	}
 	resolved, local := o.askResolver(ctx, chain[0].Name, r)
-	if local {
+	if local || dnsquery.IsServerFailure(resolved.Err) {
 		return
 	}
 	r.Notes = []Note{{"firewall",

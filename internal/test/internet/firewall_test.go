@@ -28,12 +28,15 @@ func block(t testing.TB, address string) (undo func()) {
 
 // relay answers on port 53 of address with whatever answer returns.
 func relay(t testing.TB, address string, answer func(query *dns.Msg, fromIssuer bool) *dns.Msg) {
-	handler := dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
+	serveDNS(t, address, func(w dns.ResponseWriter, query *dns.Msg) {
 		client, _, _ := net.SplitHostPort(w.RemoteAddr().String())
 		if reply := answer(query, client == "127.0.0.1"); reply != nil {
 			_ = w.WriteMsg(reply) // the client may have given up
 		}
 	})
+}
+
+func serveDNS(t testing.TB, address string, handler dns.HandlerFunc) {
 	packets := Must(net.ListenPacket("udp", address+":53"))(t)
 	streams := Must(net.Listen("tcp", address+":53"))(t)
 	for _, server := range []*dns.Server{{PacketConn: packets}, {Listener: streams}} {
