@@ -208,7 +208,7 @@ func (w *walk) referrals(ctx context.Context, parent, zone string) (map[string]*
 		}
 		records := Read(listed, parent, dns.TypeNS).Records
 		sample := w.servers(ctx, records[:min(len(records), registrySample)], listed.Extra)
-		found, err := firstAuthority(ctx, sample, zone, dns.TypeNS)
+		found, err := askReferral(ctx, sample, zone)
 		return map[string]*dns.Msg{"the zone " + Display(parent): found.reply}, err
 	}
 
@@ -220,7 +220,7 @@ func (w *walk) referrals(ctx context.Context, parent, zone string) (map[string]*
 	failures := make([]error, len(servers))
 	var asking sync.WaitGroup
 	for i := range servers {
-		asking.Go(func() { found[i], failures[i] = firstAuthority(ctx, servers[i:i+1], zone, dns.TypeNS) })
+		asking.Go(func() { found[i], failures[i] = askReferral(ctx, servers[i:i+1], zone) })
 	}
 	asking.Wait()
 	replies := map[string]*dns.Msg{}
@@ -234,6 +234,12 @@ func (w *walk) referrals(ctx context.Context, parent, zone string) (map[string]*
 		return nil, cmp.Or(failures...)
 	}
 	return replies, nil
+}
+
+func askReferral(ctx context.Context, servers []Server, zone string) (contact, error) {
+	ctx, cancel := context.WithTimeout(ctx, parentTimeout)
+	defer cancel()
+	return firstAuthority(ctx, servers, zone, dns.TypeNS)
 }
 
 // servers turns NS records into addresses. The list is never empty, so that "every

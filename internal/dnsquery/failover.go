@@ -31,23 +31,26 @@ type observation struct {
 // a look asks dozens of questions, and must not wait for the same dead resolver at each.
 var observations sync.Map
 
+// lastAnswers has the time of each resolver's latest reply, which a slow question in flight does not undo.
+var lastAnswers sync.Map
+
 func observe(server string, h health) { observations.Store(server, observation{h, time.Now()}) }
 
 // healthOf takes a resolver to answer unless it is known not to.
-func healthOf(server string) (h health, known bool) {
+func healthOf(server string) health {
 	stored, _ := observations.Load(server)
 	last, ok := stored.(observation)
 	if !ok || time.Since(last.at) > healthMemory {
-		return answering, false
+		return answering
 	}
-	return last.health, true
+	return last.health
 }
 
 // silentLast keeps the operator's order otherwise, since resolvers may have different views.
 func silentLast(servers []string) []string {
 	var first, last []string
 	for _, server := range servers {
-		if h, _ := healthOf(server); h == silent {
+		if healthOf(server) == silent {
 			last = append(last, server)
 		} else {
 			first = append(first, server)
@@ -63,20 +66,37 @@ func observedExchange(ctx context.Context, server string, query *dns.Msg) (*dns.
 	slow.Stop()
 	if !errors.Is(err, ErrNoAnswer) {
 		observe(server, answering)
+		lastAnswers.Store(server, time.Now())
 	}
 	return reply, err
 }
 
-// WithTimeout bounds work that asks the resolvers. Finding one that answers comes on
-// top, or a dead resolver would use up the time, and the work would never be done.
+// slowWorkLimit bounds work for which a resolver answers, however slowly.
+const slowWorkLimit = 20 * time.Second
+
+// WithTimeout bounds work that asks the resolvers. It ends after limit only if none of them
+// answers: a check must not be given up for a resolver that is far away, or has a cold cache.
 func (r Resolver) WithTimeout(ctx context.Context, limit time.Duration) (context.Context, context.CancelFunc) {
 	servers, _ := r.Servers() // the work reports the error
-	if len(servers) > 1 {
-		if h, known := healthOf(silentLast(servers)[0]); !known || h == silent {
-			limit += time.Duration(len(servers)-1) * resolverPatience
+	started := time.Now()
+	ctx, cancel := context.WithTimeout(ctx, slowWorkLimit)
+	// Each dead resolver ahead of a live one costs its patience first.
+	limit += time.Duration(max(0, len(servers)-1)) * resolverPatience
+	giveUp := time.AfterFunc(limit, func() {
+		if !slices.ContainsFunc(servers, func(server string) bool { return hasAnswered(server, started) }) {
+			cancel()
 		}
+	})
+	return ctx, func() {
+		giveUp.Stop()
+		cancel()
 	}
-	return context.WithTimeout(ctx, limit)
+}
+
+func hasAnswered(server string, since time.Time) bool {
+	stored, _ := lastAnswers.Load(server)
+	last, _ := stored.(time.Time)
+	return last.After(since)
 }
 
 // hostsFilePatience lets the system's lookup answer from /etc/hosts.
@@ -90,10 +110,7 @@ func ownAddresses(ctx context.Context, host string) ([]netip.Addr, error) {
 	if len(servers) < 2 {
 		return systemAddresses(ctx, host)
 	}
-	firstIsSilent := func() bool {
-		h, _ := healthOf(servers[0])
-		return h == silent
-	}
+	firstIsSilent := func() bool { return healthOf(servers[0]) == silent }
 	patience := resolverPatience
 	if firstIsSilent() {
 		patience = hostsFilePatience

@@ -115,7 +115,8 @@ func (e Examination) Run(ctx context.Context) Report {
 	var https, dns Report
 	documents := e.checkSite(&https, look.Site)
 	records := e.checkDNS(ctx, &dns, chain, unlocated, look)
-	inDocument, inDNS := union(documents), union(records)
+	inDocument := union(documents)
+	inDNS := union(records)
 	if len(documents) == 0 && len(inDNS) > 0 && !e.expectsHTTPS() {
 		e.excuseAbsence(&https)
 	}

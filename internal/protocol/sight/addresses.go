@@ -55,7 +55,7 @@ func (h *hostAddresses) add(addrs []netip.Addr, onlyForStrangers bool) {
 
 var errNotPublic = errors.New("has no address in public DNS")
 
-// publicTimeout bounds what the search for strangers' addresses adds to a look.
+// publicTimeout bounds each wait for a silent server, in the search for strangers' addresses.
 const publicTimeout = 2 * time.Second
 
 // findAddresses joins the addresses that this host is given, perhaps by /etc/hosts or
@@ -140,10 +140,12 @@ func (p *publicAddresses) askDelegated(ctx context.Context, locator dnsquery.Loc
 	if err != nil {
 		return err
 	}
+	direct, cancel := context.WithTimeout(ctx, publicTimeout)
+	defer cancel()
 	var v6 []dnsquery.Sight
 	var asking sync.WaitGroup
-	asking.Go(func() { v6 = dnsquery.AskAll(ctx, servers, host, dns.TypeAAAA) })
-	v4 := dnsquery.AskAll(ctx, servers, host, dns.TypeA)
+	asking.Go(func() { v6 = dnsquery.AskAll(direct, servers, host, dns.TypeAAAA) })
+	v4 := dnsquery.AskAll(direct, servers, host, dns.TypeA)
 	asking.Wait()
 
 	aliases := map[string]bool{}

@@ -4,6 +4,7 @@ package internet
 
 import (
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -61,4 +62,20 @@ func TestAResolverThatFailsOnSOAQuestionsBelowTheApexHoldsUpNothing(t *testing.T
 	i.changeByHand(z)
 	i.startsAtOnce()
 	i.stranger.accepts(i.sign())
+}
+
+func TestASlowResolverDoesNotHideAFormerHost(t *testing.T) {
+	variantTest(t)
+	z := register(t, zoneSettings{})
+	former := serveZone(t, zoneSettings{name: z.name, nameServer: "former"})
+	listServer(z, "former", former.address)
+	distant := &resolver{address: newAddress()}
+	relay(t, distant.address, func(query *dns.Msg, _ bool) *dns.Msg {
+		time.Sleep(600 * time.Millisecond) // the few questions about the parent then take over two seconds
+		return forward(query, world.local.address)
+	})
+	i := newIssuer(t, settings{domain: z.name, dns: z.rfc2136(), resolver: distant})
+	report := i.ok("sync")
+	Contains(t, report, "former."+z.name+" does not serve key")
+	lacks(t, report, "not checked", " signs\n")
 }
