@@ -58,10 +58,18 @@ func listKeys(ctx context.Context, s *node.Storage, c *config.Config, domain str
 	return keys, nil
 }
 
+// stateOf marks a retired key that is no longer published.
+func stateOf(key publisher.KeyInfo) string {
+	if key.State == keystore.Retired && key.Purged {
+		return "pruned"
+	}
+	return string(key.State)
+}
+
 func (a *app) printKeys(keys []publisher.KeyInfo) {
 	rows := [][]string{{"DOMAIN", "FINGERPRINT", "STATE", "CREATED", "EXPIRES"}}
 	for _, key := range keys {
-		row := []string{key.Domain, key.Fingerprint, string(key.State), when(&key.Created), when(key.Expires)}
+		row := []string{key.Domain, key.Fingerprint, stateOf(key), when(&key.Created), when(key.Expires)}
 		rows = append(rows, row)
 	}
 	a.table("", rows)

@@ -58,13 +58,10 @@ func (a *app) prune(ctx context.Context, n *node.Node, name string, f pruneFlags
 		return err
 	}
 	var fingerprints []string
-	for _, key := range ring.Prune(keystore.Now().Wall, f.before) {
+	for _, key := range ring.Clone().Prune(keystore.Now().Wall, f.before) {
 		fingerprints = append(fingerprints, key.Fingerprint)
 	}
-	result := pruned{Domain: name, DryRun: f.dryRun}
-	result.Keys = slices.DeleteFunc(publisher.Describe(ring), func(key publisher.KeyInfo) bool {
-		return !slices.Contains(fingerprints, key.Fingerprint)
-	})
+	result := pruned{Domain: name, Keys: describeSome(ring, fingerprints), DryRun: f.dryRun}
 	if len(fingerprints) == 0 {
 		report(a, result, func() {
 			a.printf("%s: no published key expired before %s. A key expires one overlap (%v) after it was replaced.",
@@ -95,7 +92,7 @@ func (a *app) prune(ctx context.Context, n *node.Node, name string, f pruneFlags
 		}
 	}
 
-	_, err = n.Keys.Update(ctx, name, func(r *keystore.Ring) error {
+	ring, err = n.Keys.Update(ctx, name, func(r *keystore.Ring) error {
 		if now := r.Prune(keystore.Now().Wall, f.before); len(now) != len(fingerprints) {
 			return fmt.Errorf("nothing was changed, as the keys of %s changed meanwhile; run this again", name)
 		}
@@ -104,6 +101,7 @@ func (a *app) prune(ctx context.Context, n *node.Node, name string, f pruneFlags
 	if err != nil {
 		return err
 	}
+	result.Keys = describeSome(ring, fingerprints)
 	status, err := reconcileUntilServed(ctx, n, name)
 	if err != nil {
 		return fmt.Errorf(`the keys are pruned, but may be published until the next "mir-keyd sync": %w`, err)
@@ -114,4 +112,10 @@ func (a *app) prune(ctx context.Context, n *node.Node, name string, f pruneFlags
 		a.printStep(status, false)
 	})
 	return nil
+}
+
+func describeSome(ring *keystore.Ring, fingerprints []string) []publisher.KeyInfo {
+	return slices.DeleteFunc(publisher.Describe(ring), func(key publisher.KeyInfo) bool {
+		return !slices.Contains(fingerprints, key.Fingerprint)
+	})
 }

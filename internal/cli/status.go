@@ -108,7 +108,7 @@ func (a *app) printTimeline(keys []publisher.KeyInfo) {
 		if i >= len(keys)-shown || key.State == keystore.Active {
 			rows = append(rows, []string{
 				key.Fingerprint[:8],
-				string(key.State),
+				stateOf(key),
 				when(&key.Created),
 				when(key.Activated),
 				when(key.Replaced),

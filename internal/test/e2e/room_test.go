@@ -48,13 +48,14 @@ func TestPruneSaysHowManyClaimsItEndsAndAsks(t *testing.T) {
 
 		Contains(t, i.exits(0, "yes\n", prune...), "pruned 2 keys")
 		Equal(t, "after", verdicts(), "REJECT REJECT REJECT ACCEPT ACCEPT")
+		Equal(t, "keys listed as pruned", strings.Count(i.ok("keys", "list"), "pruned"), 2)
 		Equal(t, "entries in the history", strings.Count(i.ok("keys", "history"), "pruned"), 2)
 	})
 }
 
 func TestADomainInDNSAloneStaysUnderItsCeiling(t *testing.T) {
 	t.Parallel()
-	i := newInstall(t, settings{})
+	i := newInstall(t, settings{lifecycle: "schedule = 'off'"}) // or the daemon may rotate before cron does
 	i.publication = fmt.Sprintf("well_known = 'off'\n[domain.dns]\nprovider = 'builtin'\ncheck_servers = [%q]", i.dns)
 	i.writeConfig()
 	importing := func(count int) []string {
