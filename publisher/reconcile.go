@@ -45,7 +45,7 @@ const briefWait = 5 * time.Second
 
 // Reconcile takes one step for a domain: read state, plan, write, look, record,
 // and switch keys if the goal asks and the standby is ready. It never waits for
-// propagation. Faults outside show in the status; an error is the database's.
+// a new key to spread. Faults outside show in the status; an error is the database's.
 func (p *Publisher) Reconcile(ctx context.Context, name string, goal Goal) (Status, error) {
 	d := p.domains[name]
 	var done outcome
@@ -192,9 +192,6 @@ func (p *Publisher) Inspect(ctx context.Context, name string, dryRun bool) (Stat
 	ring.Findings = d.findings(ring, now.Wall, seen, plan)
 	ring.Record(now, d.policy, d.look(seen.views, plan, plan.absent))
 	status := d.status(ring, now)
-	status.Changes = []string{}
-	if dryRun {
-		status.Changes = d.describe(plan)
-	}
+	status.Changes = d.describe(plan)
 	return status, nil
 }

@@ -82,7 +82,7 @@ func (d *domain) judgeRoom(s *Status, ring *keystore.Ring, now time.Time) {
 		case room.Rotations == 0:
 			room.Message = fmt.Sprintf("%s, so rotation has stopped; %s", holds, wayOut)
 			s.Problems = append(s.Problems, room.Message)
-		case grows && room.Keys*5 >= room.Ceiling*4:
+		case grows && ceiling.IsNear(room.Keys, room.Ceiling):
 			room.Message = forecast + "; raise key_lifetime, or " + wayOut
 			s.Warnings = append(s.Warnings, room.Message)
 		case grows && soon:

@@ -20,8 +20,8 @@ type stray struct {
 	name, value string
 	// wildcardTTL is how long verifiers may still be led there once _mir-key has records of its own.
 	wildcardTTL time.Duration
-	// due is set once no verifier needs it there. byHand is set if there is no DNS host to write to.
-	due, byHand bool
+	// due is set once no verifier needs it there.
+	due bool
 }
 
 func (d *domain) findStrays(ctx context.Context, p *plan, ring *keystore.Ring, now time.Time) (strays []stray) {
@@ -40,7 +40,6 @@ func (d *domain) findStrays(ctx context.Context, p *plan, ring *keystore.Ring, n
 					value:       value,
 					wildcardTTL: target.TTL,
 					due:         moved || !slices.Contains(p.want.DNS, public),
-					byHand:      d.host == nil,
 				})
 			}
 		}
@@ -51,7 +50,7 @@ func (d *domain) findStrays(ctx context.Context, p *plan, ring *keystore.Ring, n
 
 // dueStrays returns those that this plan removes.
 func (p *plan) dueStrays() []stray {
-	return slices.DeleteFunc(slices.Clone(p.strays), func(s stray) bool { return !s.due || s.byHand || p.host == nil })
+	return slices.DeleteFunc(slices.Clone(p.strays), func(s stray) bool { return !s.due || p.host == nil })
 }
 
 func (d *domain) removeStrays(ctx context.Context, p *plan) {
@@ -84,7 +83,7 @@ func (d *domain) noteStrays(found *keystore.Findings, ring *keystore.Ring, views
 	var waiting string
 	for _, s := range p.strays {
 		wait = max(wait, s.wildcardTTL)
-		if s.due && s.byHand {
+		if s.due && d.host == nil {
 			found.Manual = append(found.Manual, fmt.Sprintf("remove %s IN TXT %q", s.name, s.value))
 		}
 		if !s.due {

@@ -2,7 +2,6 @@ package rfc2136
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
 	"slices"
 	"strings"
@@ -88,7 +87,7 @@ func (p *Provider) read(ctx context.Context, owner string) (content, error) {
 		return found, err
 	}
 	// A wildcard answers for this name only if owner does not exist (RFC 4592).
-	beneath, err := p.answer(ctx, "mir-"+strings.ToLower(rand.Text()[:12])+".*."+owner)
+	beneath, err := p.answer(ctx, dnsquery.AbsentName(owner))
 	if err != nil {
 		return content{}, err
 	}

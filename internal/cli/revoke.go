@@ -165,9 +165,7 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 // isUnfinished passes over a channel that is merely too full for a rotation: a revocation has room there.
 func isUnfinished(status publisher.Status) bool {
 	return len(status.Manual) > 0 || slices.ContainsFunc(status.Problems, func(problem string) bool {
-		return !slices.ContainsFunc(status.Room, func(r publisher.Room) bool {
-			return r.Message == problem && r.Keys <= r.Ceiling
-		})
+		return !onlyStopsRotation(status, problem)
 	})
 }
 

@@ -134,11 +134,18 @@ func isFull(status publisher.Status) bool {
 	return status.CanSign && slices.ContainsFunc(status.Room, func(r publisher.Room) bool { return r.Rotations == 0 })
 }
 
+// onlyStopsRotation reports whether a problem is a channel that is full, but not past its ceiling.
+func onlyStopsRotation(status publisher.Status, problem string) bool {
+	return slices.ContainsFunc(status.Room, func(r publisher.Room) bool {
+		return r.Message == problem && r.Keys <= r.Ceiling
+	})
+}
+
 // announceCeilings warns once a rotation, which from cron is often enough to be read.
 // A rotation that took the last place has succeeded, so it is the next run that fails.
 func (r rotation) announceCeilings(status *publisher.Status) {
 	for _, room := range status.Room {
-		if at := slices.Index(status.Problems, room.Message); at >= 0 && room.Keys <= room.Ceiling {
+		if at := slices.Index(status.Problems, room.Message); at >= 0 && onlyStopsRotation(*status, room.Message) {
 			status.Problems = slices.Delete(status.Problems, at, at+1)
 			status.Warnings = append(status.Warnings, room.Message)
 		}

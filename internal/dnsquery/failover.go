@@ -11,46 +11,36 @@ import (
 	"github.com/miekg/dns"
 )
 
-// health is what is known of a resolver.
-type health int
+// silenceMemory is how long a silent resolver goes without being asked first.
+const silenceMemory = time.Minute
 
-const (
-	answering health = iota
-	silent
-)
+// lastTimes has, by a resolver's address, when something last happened.
+type lastTimes struct{ byServer sync.Map }
 
-// healthMemory is how long a silent resolver goes without being asked first.
-const healthMemory = time.Minute
+func (l *lastTimes) note(server string) { l.byServer.Store(server, time.Now()) }
 
-type observation struct {
-	health health
-	at     time.Time
+// of returns zero for a resolver to which it never has.
+func (l *lastTimes) of(server string) time.Time {
+	stored, _ := l.byServer.Load(server)
+	last, _ := stored.(time.Time)
+	return last
 }
 
-// observations has the latest of each resolver, by address. It is the process's, as the network is:
-// a look asks dozens of questions, and must not wait for the same dead resolver at each.
-var observations sync.Map
+// These are the process's, as the network is: a look asks dozens of questions,
+// and must not wait for the same dead resolver at each.
+var wasSlow, answered lastTimes
 
-// lastAnswers has the time of each resolver's latest reply, which a slow question in flight does not undo.
-var lastAnswers sync.Map
-
-func observe(server string, h health) { observations.Store(server, observation{h, time.Now()}) }
-
-// healthOf takes a resolver to answer unless it is known not to.
-func healthOf(server string) health {
-	stored, _ := observations.Load(server)
-	last, ok := stored.(observation)
-	if !ok || time.Since(last.at) > healthMemory {
-		return answering
-	}
-	return last.health
+// isSilent takes a resolver to answer unless it was slow lately, and has not answered since.
+func isSilent(server string) bool {
+	slow := wasSlow.of(server)
+	return slow.After(answered.of(server)) && time.Since(slow) <= silenceMemory
 }
 
 // silentLast keeps the operator's order otherwise, since resolvers may have different views.
 func silentLast(servers []string) []string {
 	var first, last []string
 	for _, server := range servers {
-		if healthOf(server) == silent {
+		if isSilent(server) {
 			last = append(last, server)
 		} else {
 			first = append(first, server)
@@ -61,12 +51,11 @@ func silentLast(servers []string) []string {
 
 // observedExchange counts a resolver as silent from the moment that it is slow, until its reply comes.
 func observedExchange(ctx context.Context, server string, query *dns.Msg) (*dns.Msg, error) {
-	slow := time.AfterFunc(resolverPatience, func() { observe(server, silent) })
+	slow := time.AfterFunc(resolverPatience, func() { wasSlow.note(server) })
 	reply, err := exchange(ctx, server, query)
 	slow.Stop()
 	if !errors.Is(err, ErrNoAnswer) {
-		observe(server, answering)
-		lastAnswers.Store(server, time.Now())
+		answered.note(server)
 	}
 	return reply, err
 }
@@ -83,7 +72,7 @@ func (r Resolver) WithTimeout(ctx context.Context, limit time.Duration) (context
 	// Each dead resolver ahead of a live one costs its patience first.
 	limit += time.Duration(max(0, len(servers)-1)) * resolverPatience
 	giveUp := time.AfterFunc(limit, func() {
-		if !slices.ContainsFunc(servers, func(server string) bool { return hasAnswered(server, started) }) {
+		if !slices.ContainsFunc(servers, func(server string) bool { return answered.of(server).After(started) }) {
 			cancel()
 		}
 	})
@@ -91,12 +80,6 @@ func (r Resolver) WithTimeout(ctx context.Context, limit time.Duration) (context
 		giveUp.Stop()
 		cancel()
 	}
-}
-
-func hasAnswered(server string, since time.Time) bool {
-	stored, _ := lastAnswers.Load(server)
-	last, _ := stored.(time.Time)
-	return last.After(since)
 }
 
 // hostsFilePatience lets the system's lookup answer from /etc/hosts.
@@ -110,9 +93,8 @@ func ownAddresses(ctx context.Context, host string) ([]netip.Addr, error) {
 	if len(servers) < 2 {
 		return systemAddresses(ctx, host)
 	}
-	firstIsSilent := func() bool { return healthOf(servers[0]) == silent }
 	patience := resolverPatience
-	if firstIsSilent() {
+	if isSilent(servers[0]) {
 		patience = hostsFilePatience
 	}
 
@@ -129,7 +111,7 @@ func ownAddresses(ctx context.Context, host string) ([]netip.Addr, error) {
 		}
 		addrs, err := system.AddressesInDNS(ctx, host)
 		isDefinite := err == nil || IsNotFound(err)
-		if !isDefinite || !firstIsSilent() {
+		if !isDefinite || !isSilent(servers[0]) {
 			return lookup{}, errors.New("the system's answer stands")
 		}
 		return lookup{addrs, err}, nil

@@ -130,7 +130,7 @@ func (r Resolver) AddressesInDNS(ctx context.Context, host string) ([]netip.Addr
 // FreshSerial returns the serial number of the copy of a zone that the resolver reaches
 // now. It asks for a name that no cache holds, and that nobody else will ask for.
 func (r Resolver) FreshSerial(ctx context.Context, zone string) (uint32, error) {
-	reply, err := r.Ask(ctx, absentName(zone), dns.TypeNULL)
+	reply, err := r.Ask(ctx, AbsentName(zone), dns.TypeNULL)
 	if err != nil {
 		return 0, err
 	}

@@ -79,20 +79,20 @@ func (p Place) holds(name string) bool { return name != p.Zone && dns.IsSubDomai
 
 func randomLabel() string { return "mir-" + strings.ToLower(rand.Text()[:12]) }
 
-// absentName returns a name that does not exist if name does, whatever wildcards there are:
+// AbsentName returns a name that does not exist if name does, whatever wildcards there are:
 // one under name's own wildcard, which does not cover what is beneath itself.
-func absentName(name string) string {
+func AbsentName(name string) string {
 	return dns.Fqdn(randomLabel() + ".*." + strings.TrimSuffix(name, "."))
 }
 
 // onlyByWildcard reports whether name has no records but a wildcard's. Comparing it with a random
 // sibling cannot tell, since an explicit record usually has the wildcard's very address.
 func (p Place) onlyByWildcard(ctx context.Context, name string) (bool, error) {
-	beneath, err := p.content(ctx, absentName(name))
+	beneath, err := p.content(ctx, AbsentName(name))
 	if err != nil || beneath == "" {
 		return false, err
 	}
-	beneathApex, err := p.content(ctx, absentName(p.Zone))
+	beneathApex, err := p.content(ctx, AbsentName(p.Zone))
 	if err != nil || beneathApex == "" {
 		return err == nil, err
 	}

@@ -21,7 +21,7 @@ func (e Examination) checkRoom(r *Report, inDocument int, records sight.Records)
 		values = max(values, len(server.Answer.Records))
 	}
 	const fix = `take out the oldest keys; mir-keyd does that with "mir-keyd keys prune"`
-	nearlyFull := func(count, limit int) bool { return e.Ring == nil && count*5 >= limit*4 }
+	nearlyFull := func(count, limit int) bool { return e.Ring == nil && ceiling.IsNear(count, limit) }
 	if values > ceiling.DNS {
 		r.add(Problem, "ceiling", fix, "%s has %d values; past %d, BIND resolvers answer SERVFAIL, so no key is found",
 			e.txtName(), values, ceiling.DNS)

@@ -28,6 +28,8 @@ const (
 	quotes = 2
 	// recordOverhead is what a TXT record adds in a message: a compressed name, the header and a length.
 	recordOverhead = 13
+	// KeySize is what one key adds to an answer, in bytes.
+	KeySize = keyLength + recordOverhead
 	// messageRoom leaves some of a message's 65,535 bytes to the question and to signatures.
 	messageRoom = 63_000
 )
@@ -44,12 +46,15 @@ func TakenInDNS(provider string, others []string) int {
 		length += len(value)
 	}
 	room := DNS - len(others)
-	room = min(room, (messageRoom-length-len(others)*recordOverhead)/(keyLength+recordOverhead))
+	room = min(room, (messageRoom-length-len(others)*recordOverhead)/KeySize)
 	if limit, limited := hostCharacters[provider]; limited {
 		room = min(room, (limit-length-len(others)*quotes)/(keyLength+quotes))
 	}
 	return DNS - max(0, room)
 }
+
+// IsNear reports whether four fifths of a ceiling are used.
+func IsNear(count, limit int) bool { return count*5 >= limit*4 }
 
 const year = 365 * 24 * time.Hour
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/ceiling"
 )
 
 // noteUnroutable leaves out a server that this host has no route to, as long as another answers.
@@ -26,8 +27,6 @@ func (r *Records) noteUnroutable() {
 }
 
 const (
-	// keySize is what one key adds to an answer, in bytes.
-	keySize = 64
 	// warnAtKeys is two years of rotations at the default key_lifetime.
 	warnAtKeys = 8
 	// stopAtKeys leaves room for the next standby, and for a revocation's replacement.
@@ -42,7 +41,7 @@ func (r *Records) checkTCP(ctx context.Context, name string) {
 		return
 	}
 	room, err := dnsquery.RoomInUDP(ctx, served.Address, name)
-	if err != nil || room >= warnAtKeys*keySize {
+	if err != nil || room >= warnAtKeys*ceiling.KeySize {
 		return
 	}
 	var addresses []string
@@ -57,9 +56,9 @@ func (r *Records) checkTCP(ctx context.Context, name string) {
 
 	note := Note{"tcp",
 		fmt.Sprintf("no name server answers this host over TCP, which verifiers need once %s outgrows UDP, "+
-			"and that has room for %d more keys", dnsquery.Display(name), max(0, room/keySize)),
+			"and that has room for %d more keys", dnsquery.Display(name), max(0, room/ceiling.KeySize)),
 		"open TCP port 53 at the servers and in this host's firewall; if only this host lacks it, set dns.check_servers"}
-	if room < stopAtKeys*keySize {
+	if room < stopAtKeys*ceiling.KeySize {
 		r.Cramped = &note
 	} else {
 		r.Notes = append(r.Notes, note)
