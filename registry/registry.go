@@ -54,6 +54,8 @@ type Record struct {
 	Domain     string
 	// Claim is the claim as it was received, or nil once it is erased.
 	Claim []byte
+	// Warnings are the signer's doubts about one request. They are never stored.
+	Warnings []httpapi.Warning
 
 	contentHash [sha256.Size]byte
 	timestamp   int64
@@ -84,6 +86,9 @@ func (r *Record) AppendJSON(out []byte) []byte {
 	out = hex.AppendEncode(append(out, `","sigHash":"`...), r.SigHash[:])
 	out = append(append(out, `","domain":"`...), r.Domain...)
 	out = append(append(out, `","claim":`...), r.Claim...)
+	if len(r.Warnings) > 0 {
+		out = append(append(out, `,"warnings":`...), httpapi.Marshal(r.Warnings)...)
+	}
 	return append(out, '}')
 }
 

@@ -31,6 +31,13 @@ type event struct {
 	// timeGiven is false when the signer chooses the timestamp.
 	timeGiven   bool
 	idempotency *registry.Idempotency
+	warnings    []httpapi.Warning
+}
+
+// Check returns what [Signer.Sign] would say of a request by itself, and signs nothing.
+func (s *Signer) Check(ctx context.Context, caller *token.Token, r Request) ([]httpapi.Warning, error) {
+	e, err := s.check(ctx, caller, r)
+	return e.warnings, err
 }
 
 func forbidden(member, format string, args ...any) error {
