@@ -1,7 +1,6 @@
 package registry
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"database/sql"
@@ -21,15 +20,12 @@ import (
 
 var (
 	errKeyReused = httpapi.Errorf(http.StatusConflict, "IDEMPOTENCY_CONFLICT",
-		"this idempotency key was used with another request; use a new key for each event")
+		"this idempotency key already has a claim, for an event that differs from this one. If this is a retry, "+
+			"resend the first event unchanged: the usual cause is a fresh timestamp on each try, so fix it once or "+
+			"leave it out. Only another event needs another key")
 	errSigReused = httpapi.Errorf(http.StatusUnprocessableEntity, string(claim.InvalidSignature),
 		"this signature belongs to a claim with other content")
 )
-
-// streamName identifies a stream: the claims of one type from one domain.
-type streamName struct{ domain, claimType string }
-
-const maxCachedStreams = 50_000
 
 // commit is one transaction in the making.
 type commit struct {
@@ -42,9 +38,12 @@ type commit struct {
 	conditions map[Condition]bool
 	// records and replays hold what the group could collide with: both what was
 	// stored before, and what this commit has added so far.
-	records    map[claimID]*Record
-	replays    map[[32]byte]replay
-	newStreams map[streamName]int64
+	records map[claimID]*Record
+	replays map[[32]byte]replay
+	streams map[streamName]int64
+	// revocations and usage concern only claims from outside.
+	revocations map[keyName]revocation
+	usage       *usage
 
 	// What write will store. Rows are flat lists of column values.
 	blocks          []block
@@ -65,11 +64,12 @@ func (l *Ledger) commit(ctx context.Context, group []*submission) error {
 		ledger:     l,
 		conditions: map[Condition]bool{},
 		replays:    map[[32]byte]replay{},
-		newStreams: map[streamName]int64{},
+		streams:    map[streamName]int64{},
 	}
 	err := l.db.Write(ctx, func(tx *database.Tx) (err error) {
 		c.tx = tx
 		c.now = l.now().UTC().Truncate(time.Microsecond)
+		c.usage = newUsage(tx, c.now)
 		if err := c.readState(ctx, group); err != nil {
 			return err
 		}
@@ -88,22 +88,23 @@ func (l *Ledger) commit(ctx context.Context, group []*submission) error {
 	}
 
 	// Only what has committed may be remembered.
-	if len(l.streams) > maxCachedStreams {
-		clear(l.streams)
-	}
-	maps.Copy(l.streams, c.newStreams)
+	l.rememberStreams(c.streams)
 	l.frontier = c.frontier
 	return nil
 }
 
 func (c *commit) readState(ctx context.Context, group []*submission) (err error) {
 	var ids, keys [][]byte
+	outsideDomains := map[string]bool{}
 	for _, s := range group {
 		for i := range s.entries {
 			hash := s.entries[i].Claim.SigHash()
 			ids = append(ids, hash[:idSize])
 			if idempotency := s.entries[i].Idempotency; idempotency != nil {
 				keys = append(keys, idempotency.Key[:])
+			}
+			if s.entries[i].Key == nil {
+				outsideDomains[strings.ToLower(s.entries[i].Claim.Domain())] = true
 			}
 		}
 	}
@@ -114,6 +115,10 @@ func (c *commit) readState(ctx context.Context, group []*submission) (err error)
 		return err
 	}
 	c.records, err = recordsByID(ctx, c.tx, ids)
+	if err != nil {
+		return err
+	}
+	c.revocations, err = readRevocations(ctx, c.tx, slices.Collect(maps.Keys(outsideDomains)))
 	if err != nil {
 		return err
 	}
@@ -164,6 +169,7 @@ func (c *commit) holds(ctx context.Context, condition Condition) (bool, error) {
 //  2. A retry gets its first claim, even if the key has been replaced since.
 //  3. A key that may no longer sign adds nothing.
 //  4. A signature is stored once, and only ever with one content.
+//  5. A claim that is new must not be ended by a revocation, and must fit its domain's quota.
 func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
 	callerMaySign, err := c.holds(ctx, entry.Caller)
 	if err != nil || !callerMaySign {
@@ -202,9 +208,30 @@ func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
 		return Outcome{Record: known, Fate: Known, Err: servable(known)}, nil
 	}
 
-	if err := c.insert(ctx, entry.Claim, record); err != nil {
+	return c.addNew(ctx, entry, record)
+}
+
+func (c *commit) addNew(ctx context.Context, entry *Entry, record *Record) (Outcome, error) {
+	if refusal := c.checkNotRevoked(entry, record.Domain); refusal != nil {
+		return Outcome{Err: refusal}, nil
+	}
+	name := streamName{domain: record.Domain, claimType: strings.ToLower(entry.Claim.Type())}
+	stream, err := c.findStream(ctx, name)
+	if err != nil {
 		return Outcome{}, err
 	}
+	refusal, err := c.chargeQuota(ctx, entry, record.Domain, stream == 0)
+	if refusal != nil || err != nil {
+		return Outcome{Err: refusal}, err
+	}
+	if stream == 0 {
+		stream, err = c.createStream(ctx, name)
+		if err != nil {
+			return Outcome{}, err
+		}
+	}
+
+	c.insert(entry.Claim, record, stream)
 	c.bindIdempotencyKey(entry, record)
 	return Outcome{Record: record, Fate: Stored}, nil
 }
@@ -227,12 +254,7 @@ const (
 )
 
 // insert gives a record the next sequence number and its leaf in the log.
-func (c *commit) insert(ctx context.Context, parsed *claim.Claim, record *Record) error {
-	stream, err := c.streamID(ctx, streamName{domain: record.Domain, claimType: strings.ToLower(parsed.Type())})
-	if err != nil {
-		return err
-	}
-
+func (c *commit) insert(parsed *claim.Claim, record *Record, stream int64) {
 	c.frontier.push(record.leafHash(), func(position int64, hash tlog.Hash) {
 		c.hashRows = append(c.hashRows, position, hash[:])
 	})
@@ -244,24 +266,6 @@ func (c *commit) insert(ctx context.Context, parsed *claim.Claim, record *Record
 	c.claimRows = append(c.claimRows,
 		record.Seq, record.SigHash[:idSize], record.SigHash[:], record.contentHash[:], database.Micros(c.now),
 		stream, record.timestamp, shortKey(parsed.Subject()), shortKey(parsed.KeyFingerprint()), subject, record.Claim)
-	return nil
-}
-
-// streamID returns the number of a stream, which it creates if need be.
-func (c *commit) streamID(ctx context.Context, name streamName) (int64, error) {
-	if id := cmp.Or(c.ledger.streams[name], c.newStreams[name]); id != 0 {
-		return id, nil
-	}
-
-	const insert = `INSERT INTO streams (id, domain, type) VALUES ((SELECT COALESCE(MAX(id), 0) + 1 FROM streams), ?, ?)
-		ON CONFLICT (domain, type) DO NOTHING`
-	if err := c.tx.Exec(ctx, insert, name.domain, name.claimType); err != nil {
-		return 0, err
-	}
-	const query = "SELECT id FROM streams WHERE domain = ? AND type = ?"
-	id, err := database.Value[int64](ctx, c.tx, query, name.domain, name.claimType)
-	c.newStreams[name] = id
-	return id, err
 }
 
 func (c *commit) write(ctx context.Context) error {
@@ -272,6 +276,9 @@ func (c *commit) write(ctx context.Context) error {
 		return err
 	}
 	if err := saveBlocks(ctx, c.tx, c.blocks); err != nil {
+		return err
+	}
+	if err := c.usage.save(ctx); err != nil {
 		return err
 	}
 	return c.tx.Insert(ctx, "log_hashes (position, hash)", 2, c.hashRows)

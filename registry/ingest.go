@@ -20,11 +20,16 @@ import (
 const (
 	// discoveryBudget bounds all the lookups of one request.
 	discoveryBudget = 20 * time.Second
+	trackingBudget  = 5 * time.Second
 	parallelDomains = 32
 )
 
+func (s *Service) acceptsByName(domain string) bool {
+	return s.Own(domain) != nil || slices.Contains(s.Accept, domain)
+}
+
 func (s *Service) accepts(domain string) bool {
-	return s.Own(domain) != nil || slices.Contains(s.Accept, "*") || slices.Contains(s.Accept, domain)
+	return s.acceptsByName(domain) || slices.Contains(s.Accept, "*")
 }
 
 // Verify gives a verdict on any domain's claim, alone or in its record, and stores nothing.
@@ -49,27 +54,30 @@ func (s *Service) verdict(ctx context.Context, v *verifier.Verifier, c *claim.Cl
 	own := s.Own(domain)
 	if own == nil {
 		verdict := v.VerifyClaim(ctx, c)
-		if verdict.Unavailable { // the cause may name this network's resolvers or database
-			verdict.Message = "the keys of " + domain + " could not be looked up; " +
-				`retry later, or run "mir-keyd doctor ` + domain + `"`
+		if verdict.Unavailable {
+			return lookupFailed(domain)
 		}
 		return verdict
 	}
 	if key, found := own.Published[c.KeyFingerprint()]; found {
 		return v.VerifyWithKey(c, key, verifier.Discovered)
 	}
+	return notPublished(domain, c.KeyFingerprint())
+}
+
+// lookupFailed leaves out the cause, which may name this network's resolvers or database.
+func lookupFailed(domain string) verifier.Verdict {
 	return verifier.Verdict{
-		Result:  verifier.Reject,
-		Code:    claim.KeyNotFound,
-		Message: domain + " does not publish key " + c.KeyFingerprint()[:8],
+		Result:      verifier.Reject,
+		Code:        claim.KeyNotFound,
+		Unavailable: true,
+		Message: "the keys of " + domain + " could not be looked up; " +
+			`retry later, or run "mir-keyd doctor ` + domain + `"`,
 	}
 }
 
-// verdicts verifies claims, of which some may be nil, each domain's beside the others'.
-func (s *Service) verdicts(ctx context.Context, claims []*claim.Claim, budget time.Duration) []verifier.Verdict {
-	ctx, cancel := context.WithTimeout(ctx, budget)
-	defer cancel()
-
+// eachDomain calls work with the indexes of each domain's claims, beside the others'. Some claims may be nil.
+func eachDomain(claims []*claim.Claim, work func(indexes []int)) {
 	byDomain := map[string][]int{}
 	for i, c := range claims {
 		if c != nil {
@@ -78,19 +86,15 @@ func (s *Service) verdicts(ctx context.Context, claims []*claim.Claim, budget ti
 		}
 	}
 
-	verdicts := make([]verifier.Verdict, len(claims))
 	var domains errgroup.Group
 	domains.SetLimit(parallelDomains)
 	for _, indexes := range byDomain {
 		domains.Go(func() error {
-			for _, i := range indexes {
-				verdicts[i] = s.verdict(ctx, s.admitting, claims[i])
-			}
+			work(indexes)
 			return nil
 		})
 	}
 	_ = domains.Wait() // none fails
-	return verdicts
 }
 
 // refusal returns a verdict as an API error, or nil. A lookup that failed must stay a
@@ -108,9 +112,15 @@ func refusal(verdict verifier.Verdict) error {
 }
 
 // Ingest verifies claims and stores those that pass, as they were received.
-// accepts is asked about each claim's domain, in lower case.
+// accepts is asked about each claim's domain, in lower case. No quota applies.
 func (s *Service) Ingest(
 	ctx context.Context, texts []jsontext.Value, accepts func(domain string) bool,
+) ([]Outcome, error) {
+	return s.ingest(ctx, texts, accepts, 0)
+}
+
+func (s *Service) ingest(
+	ctx context.Context, texts []jsontext.Value, accepts func(domain string) bool, quota int64,
 ) ([]Outcome, error) {
 	// All three are indexed as texts is. A claim that does not qualify is nil.
 	outcomes := make([]Outcome, len(texts))
@@ -132,14 +142,11 @@ func (s *Service) Ingest(
 		wanted[i] = parsed[i]
 	}
 
-	entries := make([]Entry, 0, len(texts))
-	for i, verdict := range s.verdicts(ctx, wanted, discoveryBudget) {
-		if wanted[i] == nil {
-			continue
-		}
-		outcomes[i].Err = refusal(verdict)
+	var entries []Entry
+	for i, entry := range s.admit(ctx, wanted, quota, outcomes) {
 		if outcomes[i].Err == nil {
-			entries = append(entries, Entry{Claim: wanted[i], Text: texts[i]})
+			entry.Text = texts[i]
+			entries = append(entries, entry)
 		}
 	}
 
@@ -158,6 +165,41 @@ func (s *Service) Ingest(
 		}
 	}
 	return outcomes, s.answerIfStored(ctx, refused, outcomes)
+}
+
+// admit verifies the claims that are not nil. Each gets an entry, or an error in its outcome.
+func (s *Service) admit(ctx context.Context, claims []*claim.Claim, quota int64, outcomes []Outcome) []Entry {
+	// A domain whose keys are cached is still served once slow ones have used up the time for lookups.
+	ctx, cancel := context.WithTimeout(ctx, discoveryBudget+trackingBudget)
+	defer cancel()
+	lookups, endLookups := context.WithTimeout(ctx, discoveryBudget)
+	defer endLookups()
+
+	entries := make([]Entry, len(claims))
+	eachDomain(claims, func(indexes []int) {
+		domain := strings.ToLower(claims[indexes[0]].Domain())
+		own := s.Own(domain)
+		terms := Entry{dnsOnly: own != nil && own.Channel == verifier.DNS}
+		if !s.acceptsByName(domain) {
+			terms.quota = quota
+		}
+
+		tracked := map[string]error{} // by fingerprint
+		for _, i := range indexes {
+			entries[i] = terms
+			entries[i].Claim = claims[i]
+			outcomes[i].Err = refusal(s.verdict(lookups, s.admitting, claims[i]))
+			if outcomes[i].Err != nil || own != nil {
+				continue
+			}
+			fingerprint := claims[i].KeyFingerprint()
+			if _, tried := tracked[fingerprint]; !tried {
+				tracked[fingerprint] = s.track(ctx, keyName{domain: domain, fingerprint: fingerprint}, terms.quota > 0)
+			}
+			outcomes[i].Err = tracked[fingerprint]
+		}
+	})
+	return entries
 }
 
 // answerIfStored answers a refused claim with its record if it is stored already: its
@@ -187,7 +229,7 @@ func (s *Service) submit(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	outcomes, err := s.Ingest(r.Context(), []jsontext.Value{body}, s.accepts)
+	outcomes, err := s.ingest(r.Context(), []jsontext.Value{body}, s.accepts, s.Quota)
 	if err != nil {
 		return err
 	}
@@ -199,7 +241,7 @@ func (s *Service) submitBatch(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	outcomes, err := s.Ingest(r.Context(), items, s.accepts)
+	outcomes, err := s.ingest(r.Context(), items, s.accepts, s.Quota)
 	if err == nil {
 		SendOutcomes(w, outcomes)
 	}

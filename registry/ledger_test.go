@@ -85,9 +85,11 @@ func TestQueriesAgreeWithAModel(t *testing.T) {
 	EachEngine(t, func(t *testing.T, options database.Options) {
 		l, random := NewLedger(OpenDatabase(t, options), time.Now), rand.New(rand.NewPCG(1, 2))
 		subjects := []string{Subject, Subject[:62] + "00", strings.Repeat("f0", 32)}
+		other := NewIssuer(shop.Domain, "other")
 		var claims []*claim.Claim
 		for i := range 240 {
-			claims = append(claims, shop.Sign(t, claim.Event{
+			signer := []Issuer{shop, other}[min(1, (i+random.IntN(40))/120)] // one key follows the other
+			claims = append(claims, signer.Sign(t, claim.Event{
 				Domain: []string{"a.example", "b.example"}[random.IntN(2)], Type: []string{"mir.a.a", "mir.b.b", "mir.c.c"}[random.IntN(3)],
 				Subject: subjects[random.IntN(3)], Time: epoch.Add(time.Duration(random.IntN(6))), Metadata: fmt.Appendf(nil, `{"n":%d}`, i),
 			}))
@@ -102,8 +104,9 @@ func TestQueriesAgreeWithAModel(t *testing.T) {
 			{"type=b.b", func(c *claim.Claim) bool { return c.Type() == "mir.b.b" }},
 			{"after=2026-01-01T01:00:00.000000001%2B01:00", func(c *claim.Claim) bool { return c.Time().Nanosecond() > 1 }},
 			{"before=2026-01-01T00:00:00.000000004Z", func(c *claim.Claim) bool { return c.Time().Nanosecond() < 4 }},
+			{"key=" + other.Key.Public.Fingerprint(), func(c *claim.Claim) bool { return c.KeyFingerprint() == other.Key.Public.Fingerprint() }},
 		}
-		for chosen := range 32 {
+		for chosen := range 64 {
 			text, want := "limit=7", []int64{}
 			for i := range claims {
 				want = append(want, int64(i+1))
@@ -113,7 +116,7 @@ func TestQueriesAgreeWithAModel(t *testing.T) {
 					text, want = text+"&"+filter.param, slices.DeleteFunc(want, func(seq int64) bool { return !filter.matches(claims[seq-1]) })
 				}
 			}
-			if chosen&7 == 0 {
+			if keyWithoutDomain := chosen&34 == 32; chosen&7 == 0 || keyWithoutDomain {
 				continue
 			}
 			check := func(order sortOrder) {

@@ -16,26 +16,55 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
-var queryParams = []string{"subject", "domain", "type", "after", "before", "order", "limit", "cursor"}
+var queryParams = []string{"subject", "domain", "type", "key", "after", "since", "before", "order", "limit", "cursor"}
 
 // ParseQuery reads the parameters of a listing, as people type them.
 func ParseQuery(params url.Values) (Query, error) {
 	q := Query{after: math.MinInt64, before: math.MaxInt64, limit: defaultLimit}
+	since := int64(math.MinInt64)
 	err := cmp.Or(
+		checkNotWidened(params),
 		param(params, "subject", &q.subject, typed.Hash),
 		param(params, "domain", &q.domain, typed.Domain),
 		param(params, "type", &q.claimType, typed.Type),
+		param(params, "key", &q.key, typed.Hash),
 		param(params, "after", &q.after, parseBound),
+		param(params, "since", &since, parseBound),
 		param(params, "before", &q.before, parseBound),
 		param(params, "order", &q.order, parseOrder),
 		param(params, "limit", &q.limit, parseLimit),
 		param(params, "cursor", &q.from, q.parseCursor), // after order, which it must agree with
 	)
-	if err == nil && q.subject+q.domain+q.claimType == "" {
-		err = httpapi.Invalid("", "give at least one of subject, domain and type; there is no unfiltered listing")
+	if since > q.after {
+		q.after = since - 1
 	}
 	q.order = cmp.Or(q.order, newestFirst)
-	return q, err
+
+	switch {
+	case err != nil:
+		return q, err
+	case q.key != "" && q.domain == "":
+		return q, httpapi.Invalid("key",
+			"key needs domain, since any domain can publish a key; /v1/keys/{fingerprint} names those that did")
+	case q.subject+q.domain+q.claimType == "":
+		return q, httpapi.Invalid("", "give at least one of subject, domain and type; there is no unfiltered listing")
+	}
+	return q, nil
+}
+
+// checkNotWidened refuses a parameter that says whose claims are meant, but is empty: an unset
+// variable must not list other people's. Any other empty parameter counts as absent.
+func checkNotWidened(params url.Values) error {
+	names := []string{"subject", "key"}
+	if params.Get("subject") == "" { // a subject belongs to one domain anyway
+		names = append(names, "domain")
+	}
+	for _, name := range names {
+		if params.Has(name) && params.Get(name) == "" {
+			return httpapi.Invalid(name, "%s is empty; give a value, or leave the parameter out", name)
+		}
+	}
+	return nil
 }
 
 // param parses a parameter into target, which keeps its value if the parameter is absent.

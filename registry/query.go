@@ -1,8 +1,10 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
@@ -34,13 +36,13 @@ const (
 
 // Query selects claims. [ParseQuery] makes one.
 type Query struct {
-	subject, domain, claimType string
+	subject, domain, claimType, key string
 	// after and before are exclusive, in nanoseconds.
 	after, before int64
 	order         sortOrder
 	limit         int
 	from          *position
-	// first and last are the sequence numbers that a listing by arrival has to read.
+	// first and last are the sequence numbers outside of which no claim matches.
 	first, last int64
 }
 
@@ -70,9 +72,14 @@ func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
 	if err != nil {
 		return page, err
 	}
-	selection, args := q.selection(l.db.IsPostgres(), q.limit+1) // one more tells whether there are more
-	query := selectRecords + "WHERE seq IN (" + selection + ") ORDER BY " + q.sortKey()
-	page.Records, err = database.All(ctx, l.db, scanRecord, query, args...)
+	if q.key != "" {
+		span, found, err := l.spans.find(ctx, l.db, q.key)
+		if !found {
+			return Page{Records: []Record{}}, err
+		}
+		q = q.within(span)
+	}
+	page.Records, err = l.firstMatches(ctx, q, q.limit+1) // one more tells whether there are more
 	if err != nil {
 		return page, err
 	}
@@ -92,6 +99,25 @@ func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
 		page.Total, page.TotalCapped, err = l.count(ctx, q)
 	}
 	return page, err
+}
+
+func (l *Ledger) firstMatches(ctx context.Context, q Query, limit int) ([]Record, error) {
+	seqs, ok, err := l.arrivalsOfBusySubject(ctx, q, limit)
+	if err != nil {
+		return nil, err
+	}
+	if !ok {
+		selection, args := q.selection(l.db.IsPostgres(), limit)
+		query := selectRecords + "WHERE seq IN (" + selection + ") ORDER BY " + q.sortKey()
+		return database.All(ctx, l.db, scanRecord, query, args...)
+	}
+
+	records, err := recordsAt(ctx, l.db, seqs)
+	slices.SortFunc(records, func(a, b Record) int { return cmp.Compare(a.Seq, b.Seq) })
+	if q.order == latestArrival {
+		slices.Reverse(records)
+	}
+	return records, err
 }
 
 // pageLength returns how many of the first records fit on a page.

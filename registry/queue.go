@@ -36,6 +36,11 @@ type Entry struct {
 	// MustBeNew keeps the idempotency key free if the claim is known, since the
 	// signer will then try again with another timestamp.
 	MustBeNew bool
+
+	// quota is how many claims a day the domain may store, or 0 for any number.
+	quota int64
+	// dnsOnly is set for a domain of our own that has no mir.json.
+	dnsOnly bool
 }
 
 // Idempotency identifies a request across retries.
@@ -132,11 +137,11 @@ func (l *Ledger) Append(ctx context.Context, entries []Entry) ([]Outcome, error)
 func (l *Ledger) drain(ctx context.Context) {
 	for group := l.queue.take(); group != nil; group = l.queue.take() {
 		bounded, cancel := context.WithTimeout(ctx, commitTimeout)
-		err := l.commit(bounded, group)
+		failures := l.commitGroup(bounded, group)
 		cancel()
-		l.failing.Store(err != nil)
-		for _, waiter := range group {
-			waiter.done <- err
+		l.failing.Store(failures[len(failures)-1] != nil)
+		for i, waiter := range group {
+			waiter.done <- failures[i]
 		}
 	}
 }

@@ -27,6 +27,7 @@ type Ledger struct {
 
 	readers *httpapi.Gate
 	queue   queue
+	spans   *keySpans
 	// noting keeps all but one write to the key history from queueing ahead of signing.
 	noting sync.Mutex
 	// failing is set while the last commit did not succeed.
@@ -42,6 +43,7 @@ func NewLedger(db *database.DB, now func() time.Time) *Ledger {
 		db:      db,
 		now:     now,
 		readers: httpapi.NewGate(maxReaders, maxWaiting, httpapi.MaxBody, queryTimeout),
+		spans:   newKeySpans(),
 		streams: map[streamName]int64{},
 	}
 }

@@ -20,14 +20,29 @@ func (q Query) sortKey() string {
 	return "ts, seq"
 }
 
-// bounds merges the time range and the cursor into one range of an index.
+// firstToRead is where a listing by arrival goes on.
+func (q Query) firstToRead() int64 {
+	if q.from == nil {
+		return q.first
+	}
+	return max(q.first, q.from.seq+1)
+}
+
+// bounds is every condition but those on subject and stream.
 func (q Query) bounds() (string, []any) {
+	where, args := q.indexRange()
+	if q.key != "" { // the index has seq, so only rows within the key's span are read
+		where += " AND +seq BETWEEN ? AND ? AND signer_key = ?"
+		args = append(args, q.first, q.last, shortKey(q.key))
+	}
+	return where, args
+}
+
+// indexRange merges the time range and the cursor into one range of an index.
+func (q Query) indexRange() (string, []any) {
 	if q.byArrival() {
-		if q.from != nil {
-			q.first = max(q.first, q.from.seq+1)
-		}
 		// The plus signs keep both planners off the index by time.
-		return "seq BETWEEN ? AND ? AND +ts > ? AND +ts < ?", []any{q.first, q.last, q.after, q.before}
+		return "seq BETWEEN ? AND ? AND +ts > ? AND +ts < ?", []any{q.firstToRead(), q.last, q.after, q.before}
 	}
 
 	// The cursor may only narrow the time range, at the end where the listing starts.
@@ -51,22 +66,27 @@ func (q Query) streams() (condition string, args []any) {
 		args = append(args, q.domain)
 	}
 	if q.claimType != "" {
-		tests = append(tests, "type = ?")
+		tests = append(tests, typeIs(q.claimType))
 		args = append(args, q.claimType)
 	}
 	return strings.Join(tests, " AND "), args
 }
 
+// inStreams continues a condition that reads another index than the streams'.
+func (q Query) inStreams() (string, []any) {
+	streams, args := q.streams()
+	if streams == "" {
+		return "", nil
+	}
+	return " AND +stream IN (SELECT id FROM streams WHERE " + streams + ")", args
+}
+
 // subjectFilter reads nothing but the subject's index. That is exact enough for counting.
 func (q Query) subjectFilter() (string, []any) {
 	where, args := q.bounds()
-	where += " AND subject_key = ?"
+	streams, streamArgs := q.inStreams()
 	args = append(args, shortKey(q.subject))
-	if streams, streamArgs := q.streams(); streams != "" {
-		where += " AND +stream IN (SELECT id FROM streams WHERE " + streams + ")"
-		args = append(args, streamArgs...)
-	}
-	return where, args
+	return where + " AND subject_key = ?" + streams, append(args, streamArgs...)
 }
 
 // selection returns SQL for the sequence numbers of the first matches: in order,

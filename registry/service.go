@@ -6,6 +6,9 @@ import (
 	"sync"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/sync/singleflight"
+
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
@@ -24,6 +27,8 @@ type Options struct {
 	Own func(domain string) *OwnKeys
 	// Accept lists the other domains whose claims are taken, or "*".
 	Accept []string
+	// Quota is how many claims a day are taken of a domain that only "*" accepts. 0 means any number.
+	Quota int64
 }
 
 // OwnKeys are a domain's keys as its keystore has them, so they need no discovery.
@@ -42,11 +47,15 @@ type Service struct {
 	admitting, checking *verifier.Verifier
 	// notedOwn holds the *OwnKeys that the history has, by domain.
 	notedOwn sync.Map
+	// untracked holds the last lookups of domains that are not in the history, and tracking notes one.
+	untracked *lru.Cache[string, sighting]
+	tracking  singleflight.Group
 }
 
 // NewService returns a registry over a ledger.
 func NewService(ledger *Ledger, options Options) *Service {
 	s := &Service{Ledger: ledger, Options: options}
+	s.untracked, _ = lru.New[string, sighting](maxUntracked) // fails only for a size of 0
 	s.admitting = verifier.New(verifier.Options{Source: notingSource{s}, Now: ledger.now})
 	s.checking = verifier.New(verifier.Options{Source: options.Source, Now: ledger.now})
 	return s

@@ -19,7 +19,11 @@ type sighting struct {
 	set    verifier.KeySet
 	// own is set for a domain of this installation, whose keys are known exactly.
 	own *OwnKeys
+	// limited is set if the domain has a quota.
+	limited bool
 }
+
+var errHistoryFull = errors.New("the domain has had more keys than the registry remembers")
 
 // note writes a sighting into the key history.
 func (l *Ledger) note(ctx context.Context, seen sighting) error {
@@ -38,13 +42,19 @@ func (l *Ledger) note(ctx context.Context, seen sighting) error {
 			return nil
 		}
 
+		if reached == 0 && seen.limited {
+			if err := l.chargeNewDomain(ctx, tx, seen.domain); err != nil {
+				return err
+			}
+		}
+
 		before, err := l.seenKeys(ctx, tx, "domain", seen.domain)
 		if err != nil {
 			return err
 		}
 		after, overlaps := seen.apply(before)
 		if len(after) > maxHistory {
-			return errors.New("the domain has had more keys than the registry remembers")
+			return errHistoryFull
 		}
 		for i, k := range after {
 			if i < len(before) && k == before[i] {

@@ -34,6 +34,17 @@ func (s Standing) AppendJSON(out []byte) []byte { return append(out, httpapi.Mar
 // refreshBudget is how long standing waits for a domain before it answers from memory.
 const refreshBudget = 3 * time.Second
 
+// refreshKeys looks up, and notes, whatever the cache no longer vouches for.
+func (s *Service) refreshKeys(ctx context.Context, claims []*claim.Claim) {
+	ctx, cancel := context.WithTimeout(ctx, refreshBudget)
+	defer cancel()
+	eachDomain(claims, func(indexes []int) {
+		for _, i := range indexes {
+			s.verdict(ctx, s.admitting, claims[i])
+		}
+	})
+}
+
 // Standings returns today's standing for each record that is not nil.
 func (s *Service) Standings(ctx context.Context, records ...*Record) (_ []Standing, err error) {
 	claims := make([]*claim.Claim, len(records))
@@ -45,7 +56,7 @@ func (s *Service) Standings(ctx context.Context, records ...*Record) (_ []Standi
 			}
 		}
 	}
-	s.verdicts(ctx, claims, refreshBudget) // looks up, and notes, whatever the cache no longer vouches for
+	s.refreshKeys(ctx, claims)
 
 	standings := make([]Standing, len(records))
 	histories := map[string]History{}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
 
@@ -15,8 +16,10 @@ import (
 
 // summary is counts, and deliberately no score.
 type summary struct {
-	Subject   string           `json:"subject"`
-	Total     int64            `json:"total"`
+	Subject string `json:"subject"`
+	Total   int64  `json:"total"`
+	// Capped means that the counts are of the newest maxSummarised claims only.
+	Capped    bool             `json:"capped"`
 	FirstSeen *time.Time       `json:"firstSeen"`
 	LastSeen  *time.Time       `json:"lastSeen"`
 	ByType    map[string]int64 `json:"byType"`
@@ -44,7 +47,7 @@ func parseInterval(text string) (string, error) {
 }
 
 func (s *Service) summary(w http.ResponseWriter, r *http.Request) error {
-	query, err := requestedQuery(r, "interval", "domain", "type", "after", "before")
+	query, err := requestedQuery(r, "interval", "domain", "type", "after", "since", "before")
 	if err != nil {
 		return err
 	}
@@ -65,13 +68,35 @@ func (s *Service) summary(w http.ResponseWriter, r *http.Request) error {
 	return httpapi.SendCacheable(w, r, revalidate, httpapi.Marshal(sum))
 }
 
+// maxSummarised keeps a subject with millions of claims from holding up other queries.
+const maxSummarised = 20_000
+
 func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
 	where, args := q.subjectFilter()
+	matches := " FROM claims WHERE " + where
+	newest := "SELECT stream, ts" + matches + " ORDER BY ts DESC, seq DESC LIMIT " + strconv.Itoa(maxSummarised)
+	err := l.countDays(ctx, newest, args, sum)
+	if err != nil || sum.Total < maxSummarised {
+		return err
+	}
+
+	beyond := "SELECT 1" + matches + " LIMIT 1 OFFSET " + strconv.Itoa(maxSummarised)
+	sum.Capped, err = database.Value[bool](ctx, l.db, beyond, args...)
+	if !sum.Capped {
+		return err
+	}
+	earliest, err := database.Value[int64](ctx, l.db, "SELECT ts"+matches+" ORDER BY ts LIMIT 1", args...)
+	sum.FirstSeen = new(time.Unix(0, earliest).UTC())
+	return err
+}
+
+// countDays adds to sum the claims whose stream and ts a query selects.
+func (l *Ledger) countDays(ctx context.Context, selection string, args []any, sum *summary) error {
 	// Division rounds toward zero, so a date before 1970 needs a correction.
 	const day = "(ts / 86400000000000 - CASE WHEN ts % 86400000000000 < 0 THEN 1 ELSE 0 END)"
-	query := `SELECT domain, type, n, earliest, latest
+	query := "SELECT domain, " + wholeType + `, n, earliest, latest
 		FROM (SELECT stream, COUNT(*) AS n, MIN(ts) AS earliest, MAX(ts) AS latest
-		FROM claims WHERE ` + where + " GROUP BY stream, " + day + ") AS days JOIN streams ON id = stream"
+		FROM (` + selection + ") AS chosen GROUP BY stream, " + day + ") AS days JOIN streams ON id = stream"
 
 	// Each row is one day of one stream, so it lies within one period.
 	addDay := func(rows *sql.Rows) error {

@@ -14,8 +14,8 @@ import (
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
-// notingSource writes each lookup into the key history before it is used, so no
-// claim is stored under a key that the history lacks.
+// notingSource writes each lookup of a domain that is in the key history into that history,
+// before it is used. Other lookups wait for [Service.track].
 type notingSource struct{ *Service }
 
 func (s notingSource) Lookup(ctx context.Context, domain string) (verifier.KeySet, error) {
@@ -30,14 +30,19 @@ func (s notingSource) Lookup(ctx context.Context, domain string) (verifier.KeySe
 	if trackedErr != nil {
 		return set, cmp.Or(err, trackedErr)
 	}
-	if !tracked && len(set.Keys) == 0 { // strangers' typos leave no trace
+	seen := sighting{domain: domain, at: started, set: set}
+	if !tracked {
+		if err == nil && len(set.Keys) > 0 {
+			s.untracked.Add(domain, seen)
+		}
 		return set, err
 	}
 
+	s.untracked.Remove(domain)
 	if err == nil {
-		err = s.Ledger.note(ctx, sighting{domain: domain, at: started, set: set})
+		err = s.Ledger.note(ctx, seen)
 	}
-	if err != nil && tracked { // a domain that cannot be reached has withdrawn nothing
+	if err != nil { // a domain that cannot be reached has withdrawn nothing
 		const update = "UPDATE seen_domains SET tried = ? WHERE name = ?"
 		_, noteErr := db.Exec(ctx, update, database.Micros(s.Ledger.now()), domain)
 		err = errors.Join(err, noteErr)
@@ -60,9 +65,12 @@ func (s *Service) NoteOwn(ctx context.Context, domain string) error {
 	return err
 }
 
-// Recheck looks again at some of the domains that were last tried over an interval ago.
+// Recheck looks again at some of the domains that were last tried over an interval ago. Another's domain
+// needs that only if the ledger holds a claim of it.
 func (s *Service) Recheck(ctx context.Context, interval time.Duration) error {
-	const query = "SELECT name FROM seen_domains WHERE tried < ? ORDER BY tried LIMIT 64"
+	const query = `SELECT name FROM seen_domains WHERE tried < ?
+		AND (EXISTS (SELECT 1 FROM streams WHERE domain = name) OR name IN (SELECT name FROM domains))
+		ORDER BY tried LIMIT 64`
 	triedBefore := database.Micros(s.Ledger.now().Add(-interval))
 	due, err := database.All(ctx, s.Ledger.db, database.Column[string], query, triedBefore)
 
