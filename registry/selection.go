@@ -31,8 +31,10 @@ func (q Query) firstToRead() int64 {
 // bounds is every condition but those on subject and stream.
 func (q Query) bounds() (string, []any) {
 	where, args := q.indexRange()
-	if q.key != "" { // the index has seq, so only rows within the key's span are read
-		where += " AND +seq BETWEEN ? AND ? AND signer_key = ?"
+	if q.key != "" {
+		// The index has seq, so only rows within the key's span are read. Without the CASE,
+		// PostgreSQL would expect few matches, and sort them all instead of following the index.
+		where += " AND CASE WHEN seq BETWEEN ? AND ? THEN signer_key = ? ELSE FALSE END"
 		args = append(args, q.first, q.last, shortKey(q.key))
 	}
 	return where, args
