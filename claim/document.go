@@ -9,6 +9,8 @@ import (
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/mir-keyd/mir-keyd/internal/text/typo"
 )
 
 // Limits of a key document.
@@ -46,8 +48,9 @@ func ParseDocument(data []byte) (Document, error) {
 	var raw struct {
 		Keys *[]jsontext.Value `json:"keys"`
 	}
-	if err := json.Unmarshal(bytes.TrimPrefix(data, []byte("\uFEFF")), &raw); err != nil || raw.Keys == nil {
-		return Document{}, errors.New(`not a key document: expected JSON of the form {"keys": [...]}`)
+	data = bytes.TrimPrefix(data, []byte("\uFEFF"))
+	if err := json.Unmarshal(data, &raw); err != nil || raw.Keys == nil {
+		return Document{}, explainDocument(data)
 	}
 	if len(*raw.Keys) > MaxDocumentKeys {
 		return Document{}, fmt.Errorf("the key document is over the limit of %d keys", MaxDocumentKeys)
@@ -58,6 +61,9 @@ func ParseDocument(data []byte) (Document, error) {
 	for i, entry := range *raw.Keys {
 		key, err := parseEntry(entry)
 		if err != nil {
+			if len(doc.Skipped) < maxExplained {
+				err = explainEntry(data, entry, err)
+			}
 			doc.Skipped = append(doc.Skipped, fmt.Sprintf("entry %d: %v", i+1, err))
 			continue
 		}
@@ -78,6 +84,37 @@ func ParseDocument(data []byte) (Document, error) {
 		}
 	}
 	return doc, nil
+}
+
+// explainDocument names the character at fault in what was meant as a key document, and the form in anything else,
+// such as a web page.
+func explainDocument(data []byte) error {
+	const form = `not a key document: expected JSON of the form {"keys": [...]}`
+	start := bytes.TrimSpace(data)
+	meant := bytes.HasPrefix(start, []byte("{")) || bytes.Contains(start, []byte("keys")) && start[0] != '<'
+	if !meant {
+		return errors.New(form)
+	}
+	if fault := typo.InJSON(data); fault != nil {
+		return fmt.Errorf("the key document is not valid JSON: %w", fault)
+	}
+	firstName, _, _ := bytes.Cut(data, []byte(":"))
+	if fault := typo.Find(data, 0, len(firstName)); fault != nil {
+		return fmt.Errorf("%s; %w", form, fault)
+	}
+	return errors.New(form)
+}
+
+// maxExplained bounds the searching that a stranger's document can cause.
+const maxExplained = 10
+
+// explainEntry adds to err any character of the entry that its author cannot see.
+func explainEntry(data, entry []byte, err error) error {
+	start := max(bytes.Index(data, entry), 0)
+	if fault := typo.Find(data, start, start+len(entry)); fault != nil {
+		return fmt.Errorf("%w; %w", err, fault)
+	}
+	return err
 }
 
 func parseEntry(raw jsontext.Value) (key Key, err error) {

@@ -18,6 +18,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/typo"
 )
 
 // Where the file is looked for.
@@ -67,7 +68,7 @@ func Load(path string) (*Config, error) {
 func Parse(text []byte, path string) (*Config, error) {
 	c := &Config{Registry: Registry{RateLimit: 60, PartnerRateLimit: 6000}}
 	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(c); err != nil {
-		return nil, &Error{explainDecoding(path, err)}
+		return nil, &Error{explainDecoding(path, text, err)}
 	}
 	var err error
 	c.Path, err = filepath.Abs(path)
@@ -84,7 +85,7 @@ func Parse(text []byte, path string) (*Config, error) {
 }
 
 // explainDecoding gives positions but never quotes the file, which may hold a password.
-func explainDecoding(path string, err error) error {
+func explainDecoding(path string, text []byte, err error) error {
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		var problems []error
 		for _, one := range unknown.Errors {
@@ -106,7 +107,10 @@ func explainDecoding(path string, err error) error {
 	if !ok {
 		return fmt.Errorf("%s: %s", path, message)
 	}
-	line, _ := syntax.Position()
+	line, column := syntax.Position()
+	if fault := typo.InLine(text, line, column); fault != nil {
+		return fmt.Errorf("%s:%d: column %d: %s", path, fault.Line, fault.Column, fault.Cause)
+	}
 	key := strings.ToLower(strings.Join(syntax.Key(), "."))
 	if form, known := forms()[key]; known && strings.HasPrefix(message, "cannot ") {
 		message = key + " must be " + form
