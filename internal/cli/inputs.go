@@ -10,8 +10,13 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 )
 
-// eachInput opens each file in turn; "-" or no file at all is standard input.
+// eachInput is [app.eachFile] for files of JSON values.
 func (a *app) eachInput(paths []string, use func(name string, values *jsonstream.Splitter) error) error {
+	return a.eachFile(paths, func(name string, input io.Reader) error { return use(name, jsonstream.New(input)) })
+}
+
+// eachFile opens each file in turn; "-" or no file at all is standard input.
+func (a *app) eachFile(paths []string, use func(name string, input io.Reader) error) error {
 	if len(paths) == 0 {
 		paths = []string{"-"}
 	}
@@ -21,18 +26,24 @@ func (a *app) eachInput(paths []string, use func(name string, values *jsonstream
 		}
 	}
 	for _, path := range paths {
-		name := "stdin"
-		input := io.NopCloser(a.stdin)
-		if path != "-" {
+		name := path
+		input := a.stdin
+		closeInput := func() error { return nil }
+		switch {
+		case path != "-":
 			file, err := os.Open(path)
 			if err != nil {
 				return err
 			}
-			name, input = path, file
-		} else if terminal.Is(os.Stdin) {
-			a.sayf("Reading JSON from the terminal; end with Ctrl-D.")
+			input, closeInput = file, file.Close
+		case terminal.Is(os.Stdin):
+			name = "stdin"
+			input = io.NopCloser(input) // some systems let a terminal seek, to no effect
+			a.sayf("Reading from the terminal; end with Ctrl-D.")
+		default:
+			name = "stdin"
 		}
-		if err := errors.Join(use(name, jsonstream.New(input)), input.Close()); err != nil {
+		if err := errors.Join(use(name, input), closeInput()); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 	}

@@ -1,51 +1,66 @@
 package cli
 
 import (
-	"cmp"
 	"context"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mir-keyd/mir-keyd/internal/cli/eventfile"
 	"github.com/mir-keyd/mir-keyd/internal/node"
-	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
 	"github.com/mir-keyd/mir-keyd/signer"
 )
 
 func (a *app) subjectCommand() *cobra.Command {
 	var request signer.Request
+	options := eventfile.Options{UsersOnly: true}
 	var command *cobra.Command
 	command = a.nodeCommand("subject [FILE...]",
-		"Print the subject of a user, from --user-id or JSON Lines", cobra.ArbitraryArgs,
+		"Print the subject of a user, from --user-id, CSV or JSON Lines", cobra.ArbitraryArgs,
 		func(ctx context.Context, n *node.Node, paths []string) error {
-			derive := func(r signer.Request) (string, error) {
-				subject, err := n.Signer.Subject(ctx, nil, r)
-				if a.json {
-					subject = `{"subject":"` + subject + `"}`
-				}
-				return subject, err
-			}
+			derive := a.deriveSubjects(n.Signer)
 			if command.Flags().Changed("user-id") {
-				subject, err := derive(request)
-				if err != nil {
-					return asUsage(err)
+				if len(paths) > 0 {
+					return usagef("give the user by --user-id or in files, not both")
 				}
-				a.printf("%s", subject)
+				one := derive(ctx, []signer.Request{request})[0]
+				if one.err != nil {
+					return asUsage(one.err)
+				}
+				a.printf("%s", one.text)
 				return nil
 			}
-			return a.answerLines(ctx, paths, "user", func(values []jsonstream.Value) []answer {
-				answers := make([]answer, len(values))
-				for i, value := range values {
-					r, err := signer.ParseRequest(value.Text) // so that a file of events serves too
-					answers[i] = answer{line: value.Line, err: err}
-					if err == nil {
-						r.Domain = cmp.Or(r.Domain, request.Domain)
-						answers[i].text, answers[i].err = derive(r)
-					}
-				}
-				return answers
-			})
+
+			run := fileRun{
+				app:      a,
+				noun:     "user",
+				options:  options,
+				defaults: request,
+				answer:   derive,
+				progress: a.progress("users"),
+			}
+			err := run.files(ctx, paths)
+			if err == nil && run.refused > 0 {
+				err = fmt.Errorf("%s printed, %d refused", count(run.fresh, "subject"), run.refused)
+			}
+			return err
 		})
 	command.Example = "  mir-keyd subject --user-id u-1001"
 	userFlags(command, &request)
+	encodingFlag(command, &options)
 	return command
+}
+
+func (a *app) deriveSubjects(s *signer.Signer) answerFunc {
+	return func(ctx context.Context, requests []signer.Request) []answer {
+		answers := make([]answer, len(requests))
+		for i, request := range requests {
+			subject, err := s.Subject(ctx, nil, request)
+			if a.json {
+				subject = `{"subject":"` + subject + `"}`
+			}
+			answers[i] = answer{text: subject, err: err}
+		}
+		return answers
+	}
 }

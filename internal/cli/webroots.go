@@ -6,8 +6,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/go-json-experiment/json/jsontext"
-
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/signer"
@@ -45,17 +43,13 @@ func (b brokenWebroots) check(domain string) error {
 	return b[name]
 }
 
-// checkEvents fails if any of some events is for a broken domain.
-func (b brokenWebroots) checkEvents(events []jsontext.Value, defaultDomain string) error {
+// checkAll fails if any of some requests is for a broken domain.
+func (b brokenWebroots) checkAll(requests []signer.Request) error {
 	if len(b) == 0 {
 		return nil
 	}
-	for _, event := range events {
-		domain := defaultDomain
-		if request, _ := signer.ParseRequest(event); request.Domain != "" {
-			domain = request.Domain
-		}
-		if err := b.check(domain); err != nil {
+	for _, request := range requests {
+		if err := b.check(request.Domain); err != nil {
 			return err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"unicode/utf8"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -21,22 +22,24 @@ const maxValue = 32 << 20
 // Value is the text of one value, which may be malformed.
 type Value struct {
 	Text []byte
-	Line int
+	// Line and Column are where it starts, counted from 1.
+	Line, Column int
 }
 
 // Splitter reads values from a stream.
 type Splitter struct {
 	scanner *bufio.Scanner
-	line    int
-	start   int // the line of the last value
-	inArray bool
+	// line and column are where the scanner stands, and last is where the last value started.
+	line, column int
+	last         Value
+	inArray      bool
 	// drained is set while no further value is buffered.
 	drained bool
 }
 
 // New returns a splitter for text in any encoding that [textfile] reads.
 func New(r io.Reader) *Splitter {
-	s := &Splitter{scanner: bufio.NewScanner(textfile.NewReader(r)), line: 1}
+	s := &Splitter{scanner: bufio.NewScanner(textfile.NewReader(r)), line: 1, column: 1}
 	s.scanner.Buffer(make([]byte, 256<<10), maxValue)
 	s.scanner.Split(s.split)
 	return s
@@ -47,7 +50,7 @@ func New(r io.Reader) *Splitter {
 func (s *Splitter) Next(limit int) (values []Value, err error) {
 	const maxBytes = 1 << 20
 	for size := 0; len(values) < limit && size < maxBytes && s.scanner.Scan(); {
-		values = append(values, Value{Text: bytes.Clone(s.scanner.Bytes()), Line: s.start})
+		values = append(values, Value{Text: bytes.Clone(s.scanner.Bytes()), Line: s.last.Line, Column: s.last.Column})
 		size += len(s.scanner.Bytes())
 		if s.drained {
 			break
@@ -74,9 +77,12 @@ func (s *Splitter) split(data []byte, atEOF bool) (advance int, value []byte, er
 		switch c := data[advance]; {
 		case c == '\n':
 			s.line++
+			s.column = 1
 		case c == ' ', c == '\t', c == '\r', c == ',' && s.inArray:
+			s.column++
 		case c == '[' && !s.inArray, c == ']' && s.inArray:
 			s.inArray = !s.inArray
+			s.column++
 		case bytes.HasPrefix(data[advance:], byteOrderMark):
 			advance += len(byteOrderMark) - 1
 		default:
@@ -86,13 +92,23 @@ func (s *Splitter) split(data []byte, atEOF bool) (advance int, value []byte, er
 			}
 			value = data[advance : advance+length]
 			advance += length
-			s.start = s.line
-			s.line += bytes.Count(value, []byte("\n"))
+			s.pass(value)
 			s.drained = len(data)-advance <= len("\r\n")
 			return advance, value, nil
 		}
 	}
 	return advance, nil, nil
+}
+
+// pass moves the position over a value.
+func (s *Splitter) pass(value []byte) {
+	s.last = Value{Line: s.line, Column: s.column}
+	if lastBreak := bytes.LastIndexByte(value, '\n'); lastBreak >= 0 {
+		s.line += bytes.Count(value, []byte("\n"))
+		s.column = 1
+		value = value[lastBreak+1:]
+	}
+	s.column += utf8.RuneCount(value)
 }
 
 // valueLength returns the length of the value at the start of data, or 0 if more
