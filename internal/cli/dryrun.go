@@ -13,7 +13,7 @@ import (
 )
 
 // maxRemembered bounds a dry run's memory.
-const maxRemembered = 2_000_000
+const maxRemembered = 1_000_000
 
 // dryRun answers as the signer and an empty ledger would, and signs nothing. It remembers events and idempotency
 // keys by their hashes.
@@ -63,8 +63,8 @@ func (d *dryRun) check(ctx context.Context, r signer.Request) answer {
 		warnings = append(warnings, httpapi.Warning{
 			Code:   "SAME_CLAIM",
 			Member: "idempotencyKey",
-			Message: "an earlier line gives the same claim under another idempotency key, so an event may be lost; " +
-				"add an ID to the metadata",
+			Message: "an equal event stands on an earlier line, but not under this idempotencyKey, and both are one " +
+				"claim; if they are two events, add an ID to the metadata of each",
 		})
 	}
 

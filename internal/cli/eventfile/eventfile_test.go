@@ -49,7 +49,8 @@ func check(t *testing.T, options Options, cases map[string]string) {
 		for _, r := range readers {
 			got := strings.Split(readAll(t, r, options), "\n")
 			for i, line := range strings.Split(want, "\n") {
-				if prefix, open := strings.CutSuffix(line, "…"); open && i < len(got) && strings.HasPrefix(got[i], prefix) {
+				prefix, open := strings.CutSuffix(line, "…")
+				if open && i < len(got) && strings.HasPrefix(got[i], prefix) {
 					got[i] = line
 				}
 			}
@@ -165,8 +166,11 @@ func TestCodePages(t *testing.T) {
 			"userId\nJ\xf6rg\x80":     "2 |Jörg€",
 			"userId\nJ\xf6rg\nJörg\n": "2 |Jörg\nstopped: line 3: the text is Unicode here…",
 		},
-		"Shift_JIS": {"userId|type\n\x83\x7c|a.b": "2 a.b|ポ", "userId\nポ": "stopped: line 2: the text is Unicode here…"},
-		"UTF-8":     {"userId\nJörg": "2 |Jörg"},
+		"Shift_JIS": {
+			"userId|type\n\x83\x7c|a.b": "2 a.b|ポ",
+			"userId\nポ":                 "stopped: line 2: the text is Unicode here…",
+		},
+		"UTF-8": {"userId\nJörg": "2 |Jörg"},
 	} {
 		page, err := sheet.ParseCodePage(name)
 		if err != nil {
@@ -181,7 +185,8 @@ func TestUsersAreReadWhateverTheirDates(t *testing.T) {
 }
 
 func TestAFileThatWouldStopGivesNoEvent(t *testing.T) {
-	if got := readAll(t, strings.NewReader("userId\nu\nJ\xf6rg"), Options{}); !strings.HasPrefix(got, "stopped: line 3") {
+	got := readAll(t, strings.NewReader("userId\nu\nJ\xf6rg"), Options{})
+	if !strings.HasPrefix(got, "stopped: line 3") {
 		t.Error(got)
 	}
 }

@@ -102,7 +102,8 @@ func parseHeader(row sheet.Row) (header, error) {
 		case name == "":
 			return h, fmt.Errorf("line %d: %s", row.Line, explainUnknown(i+1, cell.Text))
 		case first >= 0:
-			return h, fmt.Errorf("line %d: %q appears twice, as columns %d and %d; keep one", row.Line, name, first+1, i+1)
+			return h, fmt.Errorf("line %d: %q appears twice, as columns %d and %d; keep one",
+				row.Line, name, first+1, i+1)
 		case strings.ContainsFunc(name, isDamaged):
 			return h, fmt.Errorf("line %d: the name of column %d %s", row.Line, i+1, damagedText)
 		}
@@ -140,7 +141,8 @@ func isMetadata(column string) bool { return strings.HasPrefix(column, metadataP
 func explainUnknown(number int, name string) string {
 	isOdd := func(r rune) bool { return !unicode.IsLetter(r) && !strings.ContainsRune(" _.-", r) }
 	if len(name) > 40 || strings.ContainsFunc(name, isOdd) {
-		return fmt.Sprintf("column %d is an unknown column; rename or delete it: the columns are %s", number, knownColumns)
+		return fmt.Sprintf("column %d is an unknown column; rename or delete it: the columns are %s",
+			number, knownColumns)
 	}
 	for _, known := range []string{"type", "userId", "subject", "domain", "timestamp", "idempotencyKey"} {
 		if levenshtein.ComputeDistance(fold(name), fold(known)) <= len(known)/3 {

@@ -130,7 +130,8 @@ func (e *Event) addMetadata(column, text string) {
 	}
 	object, _ = jsontext.AppendQuote(object, strings.TrimPrefix(column, metadataPrefix)) // a sheet is valid UTF-8
 	object, _ = jsontext.AppendQuote(append(object, ':'), text)
-	e.Request.Metadata = append(object, '}')
+	object = append(object, '}')
+	e.Request.Metadata = object
 }
 
 // checkDate names what a spreadsheet has done to a timestamp.

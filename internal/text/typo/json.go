@@ -14,7 +14,7 @@ import (
 const jsonSpace = " \t\r\n"
 
 // InJSON returns the first reason why text is not one JSON value, or nil if it is.
-func InJSON(text []byte) *Fault {
+func InJSON(text []byte) *Error {
 	decoder := jsontext.NewDecoder(bytes.NewBuffer(text))
 	_, err := decoder.ReadValue()
 	if err == nil {
@@ -29,19 +29,19 @@ func InJSON(text []byte) *Fault {
 	if !ok || errors.Is(err, io.ErrUnexpectedEOF) {
 		end := len(bytes.TrimRight(text, jsonSpace))
 		return cmp.Or(closingQuote(text, end),
-			newFault(text, end, "the JSON is cut short; a closing quote or bracket is missing"))
+			newError(text, end, "the JSON is cut short; a closing quote or bracket is missing"))
 	}
 	offset := min(int(syntax.ByteOffset), len(text))
 	switch message := syntax.Err.Error(); {
 	case errors.Is(err, jsontext.ErrDuplicateName):
-		return newFault(text, offset, "a member appears twice; keep one")
+		return newError(text, offset, "a member appears twice; keep one")
 	case strings.Contains(message, "max depth"):
-		return newFault(text, offset, "the JSON is nested too deeply")
+		return newError(text, offset, "the JSON is nested too deeply")
 	case strings.Contains(message, "escape"), strings.Contains(message, "surrogate"):
-		return newFault(text, offset, `a backslash that starts no valid escape; write \\ for a backslash`)
+		return newError(text, offset, `a backslash that starts no valid escape; write \\ for a backslash`)
 	case strings.Contains(message, "in string"):
 		return cmp.Or(At(text, offset), closingQuote(text, offset),
-			newFault(text, offset, `a line break or tab inside a string; close the string, or write \n or \t`))
+			newError(text, offset, `a line break or tab inside a string; close the string, or write \n or \t`))
 	case strings.Contains(message, "in number"), offset > 0 && text[offset-1] == '0' && isDigit(text[offset:]):
 		return explain(text, offset, "a malformed number; write it like 1234.5, or put it in double quotes")
 	}
@@ -49,7 +49,7 @@ func InJSON(text []byte) *Fault {
 }
 
 // explain recognises what people bring along from other languages, and otherwise gives fallback as the cause.
-func explain(text []byte, offset int, fallback string) *Fault {
+func explain(text []byte, offset int, fallback string) *Error {
 	if fault := cmp.Or(At(text, offset), closingQuote(text, offset)); fault != nil {
 		return fault
 	}
@@ -81,7 +81,7 @@ func explain(text []byte, offset int, fallback string) *Fault {
 	case startsWith(rest, `"`, "{") && len(before) > 0 && strings.IndexByte("{[,:", before[len(before)-1]) < 0:
 		cause = "a comma or colon is missing before this"
 	}
-	return newFault(text, offset, cause)
+	return newError(text, offset, cause)
 }
 
 func isDigit(text []byte) bool { return len(text) > 0 && text[0] >= '0' && text[0] <= '9' }

@@ -10,21 +10,21 @@ import (
 	"unicode/utf8"
 )
 
-// Fault is a mistake at one place. Line and Column count from 1, and in characters, as an editor does.
-type Fault struct {
+// Error is a mistake at one place. Line and Column count from 1, and in characters, as an editor does.
+type Error struct {
 	Line, Column int
 	// Cause says what is there, and what to do about it.
 	Cause string
 }
 
-func (f *Fault) Error() string {
-	return fmt.Sprintf("line %d, column %d: %s", f.Line, f.Column, f.Cause)
+func (e *Error) Error() string {
+	return fmt.Sprintf("line %d, column %d: %s", e.Line, e.Column, e.Cause)
 }
 
-func newFault(text []byte, offset int, cause string) *Fault {
+func newError(text []byte, offset int, cause string) *Error {
 	before := text[:offset]
 	lineStart := bytes.LastIndexByte(before, '\n') + 1
-	return &Fault{
+	return &Error{
 		Line:   bytes.Count(before, []byte("\n")) + 1,
 		Column: utf8.RuneCount(before[lineStart:]) + 1,
 		Cause:  cause,
@@ -32,7 +32,7 @@ func newFault(text []byte, offset int, cause string) *Fault {
 }
 
 // At blames the character at an offset where the syntax allows only ASCII. It returns nil for visible ASCII.
-func At(text []byte, offset int) *Fault {
+func At(text []byte, offset int) *Error {
 	if offset >= len(text) {
 		return nil
 	}
@@ -51,12 +51,12 @@ func At(text []byte, offset int) *Fault {
 	case cause == "":
 		return nil
 	}
-	return newFault(text, offset, cause)
+	return newError(text, offset, cause)
 }
 
 // Find blames the first character of text[from:to] that is invisible or passes for another. It returns nil if
 // there is none.
-func Find(text []byte, from, to int) *Fault {
+func Find(text []byte, from, to int) *Error {
 	found := bytes.IndexFunc(text[from:to], func(r rune) bool { return describe(r) != "" })
 	if found < 0 {
 		return nil
@@ -107,7 +107,7 @@ func describe(r rune) string {
 
 // InLine is [At] for a parser that reports a line and a column in bytes. A string that is closed by a curly quote
 // fails only further on, so such a quote earlier in the line is blamed too.
-func InLine(text []byte, line, column int) *Fault {
+func InLine(text []byte, line, column int) *Error {
 	start := 0
 	for range line - 1 {
 		start += bytes.IndexByte(text[start:], '\n') + 1
@@ -120,7 +120,7 @@ func InLine(text []byte, line, column int) *Fault {
 }
 
 // closingQuote blames the last curly quote of the string that is open at offset, if nothing else closes that string.
-func closingQuote(text []byte, offset int) *Fault {
+func closingQuote(text []byte, offset int) *Error {
 	start := bytes.LastIndexByte(text[:offset], '\n') + 1
 	line, _, _ := bytes.Cut(text[start:], []byte("\n"))
 	straight := bytes.Count(line, []byte(`"`)) - bytes.Count(line, []byte(`\"`))
