@@ -1,5 +1,6 @@
 // Package pii spots personal data. A signed claim cannot be corrected, so the
-// signer refuses the three kinds that have a shape of their own.
+// signer refuses the three kinds that have a shape of their own, and doubts
+// what is encoded or stands under a telling name.
 package pii
 
 import (
@@ -21,10 +22,6 @@ var (
 	// Image scales and versions follow an @ too, and .zip or .ai are also domains.
 	scaleOrVersion = regexp.MustCompile(`^(?:\d+(?:\.\d+)?x\.[a-z0-9]+$|v?\d+\.\d+[.-])`)
 	privateNames   = []string{"example", "test", "invalid", "local", "localhost", "internal", "corp", "lan"}
-
-	// After a letter or digit, a plus starts a zone offset or a build number.
-	phone  = regexp.MustCompile(`(?:^|[^\pL\pN+/])\+ ?(\(?[1-9][\d\p{Zs}().\-/]{6,}\d)(?:$|[^\pL\pN=+]|x|ext)`)
-	amount = regexp.MustCompile(`^\d+\.\d{1,2}$`)
 
 	// Inside a longer run of dashes it is part of an order number.
 	ssn = regexp.MustCompile(`(?:^|[^\pL\pN-])(\d{3})(?:-(\d\d)-| (\d\d) )(\d{4})(?:$|[^\pL\pN-])`)
@@ -59,18 +56,6 @@ func hasEmail(text string) bool {
 	})
 }
 
-func hasPhone(text string) bool {
-	if !strings.Contains(text, "+") {
-		return false
-	}
-	return slices.ContainsFunc(phone.FindAllStringSubmatch(text, -1), func(match []string) bool {
-		const fewest, most = 8, 15 // E.164
-		number := match[1]
-		grouped := strings.Trim(number, "0123456789") != ""
-		return digits(number) >= fewest && (digits(number) <= most || grouped) && !amount.MatchString(number)
-	})
-}
-
 func hasSSN(text string) bool {
 	if digits(text) < 9 {
 		return false
@@ -83,7 +68,7 @@ func hasSSN(text string) bool {
 	})
 }
 
-func digits(text string) (n int) {
+func digits[T string | []byte](text T) (n int) {
 	for i := range len(text) {
 		if '0' <= text[i] && text[i] <= '9' {
 			n++
@@ -120,20 +105,25 @@ func Find(object []byte, exempt []string) (path, kind string) {
 			continue
 		}
 		if kind := Kind(token.String()); kind != "" {
-			if path := memberPath(decoder); !isExempt(path, exempt) {
-				return path, kind
+			if !IsExempt(decoder, exempt) {
+				return MemberPath(decoder), kind
 			}
 		}
 	}
 }
 
-// memberPath stops before a name that is itself personal.
-func memberPath(decoder *jsontext.Decoder) string {
+// MemberPath names the member of metadata that was read last, without array indexes.
+// It stops before a name that is itself personal.
+func MemberPath(decoder *jsontext.Decoder) string {
+	return pathUntil(decoder, func(name string) bool { return Kind(name) != "" || Encoded([]byte(name)) != "" })
+}
+
+func pathUntil(decoder *jsontext.Decoder, isPersonal func(name string) bool) string {
 	path := "metadata"
 	depth := 0
 	for step := range decoder.StackPointer().Tokens() {
 		depth++
-		if Kind(step) != "" {
+		if isPersonal(step) {
 			break
 		}
 		if container, _ := decoder.StackIndex(depth); container == '{' {
@@ -143,7 +133,9 @@ func memberPath(decoder *jsontext.Decoder) string {
 	return path
 }
 
-func isExempt(path string, exempt []string) bool {
+// IsExempt reports whether the member that was read last is in or under exempt.
+func IsExempt(decoder *jsontext.Decoder, exempt []string) bool {
+	path := pathUntil(decoder, func(name string) bool { return Kind(name) != "" })
 	return slices.ContainsFunc(exempt, func(member string) bool {
 		return member == "*" || strings.HasPrefix(path+".", "metadata."+member+".")
 	})
