@@ -9,14 +9,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"github.com/santhosh-tekuri/jsonschema/v6/kind"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
-	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
 
 var core = []struct{ name, description string }{
@@ -117,12 +115,7 @@ func (c Catalog) CheckName(name string) error {
 	if strings.Contains(name, ":") || c.Find(name) != nil {
 		return nil
 	}
-	var names []string
-	for _, t := range c[:len(core)] {
-		names = append(names, t.Name)
-	}
-	// Only a near name in full is worth suggesting; another is probably a type of the app's own.
-	if nearest := typed.Nearest(name, names); levenshtein.ComputeDistance(name, nearest) <= 4 {
+	if nearest := misspelt(name); nearest != "" {
 		return fmt.Errorf("%.80q is not a core type; did you mean %q?", name, nearest)
 	}
 	return fmt.Errorf("%.80q is not a core type, as /v1/types lists them; "+
