@@ -222,9 +222,15 @@ func parseRetryAfter(header string) time.Duration {
 	return time.Duration(seconds) * time.Second
 }
 
-// decode lets a faulty claim through, so that it can be judged on its own.
+// decoding lets a faulty claim through, so that it can be judged on its own. It drops the warnings
+// of a plain [Record]: no signature covers them, and a registry's words must not get into a bundle.
+var decoding = json.JoinOptions(
+	json.JoinOptions(jsonstream.Lenient...),
+	json.WithUnmarshalers(json.UnmarshalFunc(func([]byte, *[]Warning) error { return nil })),
+)
+
 func decode[T any](text []byte, value *T) error {
-	if err := json.Unmarshal(text, value, jsonstream.Lenient...); err != nil {
+	if err := json.Unmarshal(text, value, decoding); err != nil {
 		return fmt.Errorf("%w: %.200w", errNotTheAPI, err)
 	}
 	return nil

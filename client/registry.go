@@ -25,6 +25,8 @@ type Record struct {
 	Domain     string `json:"domain"`
 	// Claim is the signed claim, byte for byte.
 	Claim json.RawMessage `json:"claim"`
+	// Warnings are set only by [Client.Sign] and [Client.SignBatch].
+	Warnings []Warning `json:"warnings,omitempty"`
 }
 
 // Submit gives a signed claim to a registry. A claim that it has already is no error.

@@ -31,13 +31,38 @@ func (e Event) encode() ([]byte, error) {
 	return encode(e)
 }
 
+// Warning is a doubt about an event that was signed all the same, such as a user
+// called "undefined". A claim is for good, so log it and mend its cause.
+type Warning struct {
+	// Code is such as "PLACEHOLDER_ID".
+	Code string `json:"code"`
+	// Member is the part of the event, such as "userId" or "metadata.phone".
+	Member  string `json:"member"`
+	Message string `json:"message"`
+}
+
+// signedRecord is the one kind of answer whose warnings are read.
+type signedRecord struct {
+	Record
+	Doubts signerWarnings `json:"warnings"`
+}
+
+type signerWarnings []Warning
+
+func (r signedRecord) withWarnings() Record {
+	r.Warnings = r.Doubts
+	return r.Record
+}
+
 // Sign returns the event's claim once the daemon has stored it durably.
+// Look at the record's Warnings too.
 func (c *Client) Sign(ctx context.Context, event Event) (Record, error) {
 	body, err := event.encode()
 	if err != nil {
 		return Record{}, err
 	}
-	return call[Record](ctx, c, "/v1/sign", body)
+	answer, err := call[signedRecord](ctx, c, "/v1/sign", body)
+	return answer.withWarnings(), err
 }
 
 // SignBatch signs up to 1,000 events. Results are in the events' order.
@@ -49,7 +74,12 @@ func (c *Client) SignBatch(ctx context.Context, events []Event) (_ []Result[Reco
 			return nil, err
 		}
 	}
-	return callBatch[Record](ctx, c, "/v1/sign/batch", "requests", items)
+	answers, err := callBatch[signedRecord](ctx, c, "/v1/sign/batch", "requests", items)
+	var results []Result[Record]
+	for _, answer := range answers {
+		results = append(results, Result[Record]{Value: answer.Value.withWarnings(), Err: answer.Err})
+	}
+	return results, err
 }
 
 // Subject returns a user's subject. domain may be empty where there is only one.
