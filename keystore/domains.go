@@ -37,6 +37,34 @@ type HasClaims func(ctx context.Context, q database.Querier, domain string) (boo
 // to how subjects are derived once there are claims: that would split every
 // user's history.
 func (s *Store) Ensure(ctx context.Context, now time.Time, domains []*config.Domain, hasClaims HasClaims) error {
+	differences, err := s.differences(ctx, domains)
+	if err != nil || len(differences) == 0 {
+		return err
+	}
+	return s.db.Write(ctx, func(tx *database.Tx) (err error) {
+		for _, d := range differences {
+			if d.isNew {
+				err = s.create(ctx, tx, now, d.domain, d.secret)
+			} else {
+				err = s.changeSubjects(ctx, tx, d.domain, d.secret, hasClaims)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// difference is a domain that is not stored as its settings have it.
+type difference struct {
+	domain *config.Domain
+	isNew  bool
+	// secret is the subject secret that the settings name, if any.
+	secret string
+}
+
+func (s *Store) differences(ctx context.Context, domains []*config.Domain) (found []difference, err error) {
 	modes := map[string]string{}
 	if err := database.Each(ctx, s.db, func(rows *sql.Rows) error {
 		var name, mode string
@@ -44,39 +72,26 @@ func (s *Store) Ensure(ctx context.Context, now time.Time, domains []*config.Dom
 		modes[name] = mode
 		return err
 	}, "SELECT name, subject_mode FROM domains"); err != nil {
-		return err
+		return nil, err
 	}
-	var changes []func(*database.Tx) error
 	for _, d := range domains {
 		given, err := config.Secret("subject_secret", d.SubjectSecretFile, d.SubjectSecretEnv)
 		same := modes[d.Name] == d.Subject
 		if err != nil && !same { // once it is imported, commands need no access to the original
-			return err
+			return nil, err
 		}
 		if same && given != "" {
 			stored, err := s.SubjectSecret(ctx, d.Name)
 			if err != nil {
-				return err
+				return nil, err
 			}
 			same = bytes.Equal(stored, []byte(given))
 		}
-		if modes[d.Name] == "" {
-			changes = append(changes, func(tx *database.Tx) error { return s.create(ctx, tx, now, d, given) })
-		} else if !same {
-			changes = append(changes, func(tx *database.Tx) error { return s.changeSubjects(ctx, tx, d, given, hasClaims) })
+		if !same {
+			found = append(found, difference{domain: d, isNew: modes[d.Name] == "", secret: given})
 		}
 	}
-	if len(changes) == 0 {
-		return nil
-	}
-	return s.db.Write(ctx, func(tx *database.Tx) error {
-		for _, change := range changes {
-			if err := change(tx); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	return found, nil
 }
 
 func (s *Store) create(ctx context.Context, tx *database.Tx, now time.Time, d *config.Domain, secret string) error {

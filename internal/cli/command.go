@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -68,14 +69,26 @@ func (a *app) storageCommand(use, short string, args cobra.PositionalArgs, run s
 
 // nodeCommand is [app.command] for one that works on the whole installation.
 func (a *app) nodeCommand(use, short string, args cobra.PositionalArgs, run nodeAction) *cobra.Command {
+	var command *cobra.Command
 	configured := func(ctx context.Context, storage *node.Storage, c *config.Config, args []string) error {
-		n, err := storage.Configure(ctx, c)
+		configure := storage.Configure
+		if onlyReads(command) {
+			configure = storage.ConfigureToRead
+		}
+		n, err := configure(ctx, c)
 		if err != nil {
 			return err
 		}
 		return run(ctx, n, args)
 	}
-	return a.storageCommand(use, short, args, configured)
+	command = a.storageCommand(use, short, args, configured)
+	return command
+}
+
+// onlyReads reports whether a command is one that an operator expects to change nothing.
+func onlyReads(command *cobra.Command) bool {
+	dryRun, _ := command.Flags().GetBool("dry-run") // most have no such flag
+	return dryRun || slices.Contains([]string{"status", "list", "history", "backup"}, command.Name())
 }
 
 // needInstallation marks commands that never create an installation.

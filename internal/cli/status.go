@@ -55,6 +55,8 @@ func (a *app) statusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			status.Warnings = append(status.Warnings, n.SubjectWarnings...)
+			status.OK = status.OK && len(n.SubjectWarnings) == 0
 			report(a, status, func() { a.printStatus(status) })
 			return failIf(!status.OK)
 		})

@@ -40,6 +40,8 @@ type Node struct {
 	Publisher  *publisher.Publisher
 	Signer     *signer.Signer
 	Forwarders []*signer.Forwarder
+	// SubjectWarnings name the subject settings that are not in force.
+	SubjectWarnings []string
 }
 
 // MasterKey returns where a configuration keeps its master key.
@@ -80,20 +82,20 @@ func OpenStorage(ctx context.Context, c *config.Config, log *slog.Logger) (*Stor
 	}, nil
 }
 
-// Open opens an installation, creating whatever it lacks.
+// Open opens an installation, creating whatever it lacks. It changes no domain's subjects.
 func Open(ctx context.Context, c *config.Config, log *slog.Logger) (*Node, error) {
 	storage, err := OpenStorage(ctx, c, log)
 	if err != nil {
 		return nil, err
 	}
-	n, err := storage.Configure(ctx, c)
+	n, err := storage.ConfigureToRead(ctx, c)
 	if err != nil {
 		return nil, errors.Join(err, storage.DB.Close())
 	}
 	return n, nil
 }
 
-// OpenChecked is [Open] without reading the type schemas and the CA file again.
+// OpenChecked opens an installation and calls [Storage.ConfigureChecked].
 func OpenChecked(ctx context.Context, checked *Checked, log *slog.Logger) (*Node, error) {
 	storage, err := OpenStorage(ctx, checked.config, log)
 	if err != nil {
@@ -106,8 +108,18 @@ func OpenChecked(ctx context.Context, checked *Checked, log *slog.Logger) (*Node
 	return n, nil
 }
 
-// Configure returns a node under c, and creates the keys of any new domain.
+// Configure returns a node under c. It creates the keys of any new domain, and applies
+// the subject settings of any that has no claims yet.
 func (s *Storage) Configure(ctx context.Context, c *config.Config) (*Node, error) {
+	return s.load(ctx, c, applySubjects)
+}
+
+// ConfigureToRead is [Storage.Configure] for a caller that must change no domain's subjects.
+func (s *Storage) ConfigureToRead(ctx context.Context, c *config.Config) (*Node, error) {
+	return s.load(ctx, c, keepSubjects)
+}
+
+func (s *Storage) load(ctx context.Context, c *config.Config, intent intent) (*Node, error) {
 	types, err := claimtype.Load(c.Types)
 	if err != nil {
 		return nil, err
@@ -116,18 +128,19 @@ func (s *Storage) Configure(ctx context.Context, c *config.Config) (*Node, error
 	if err != nil {
 		return nil, err
 	}
-	return s.configure(ctx, c, types, discovery)
+	return s.configure(ctx, c, types, discovery, intent)
 }
 
 // ConfigureChecked is [Storage.Configure] without reading the type schemas and the CA file again.
 func (s *Storage) ConfigureChecked(ctx context.Context, checked *Checked) (*Node, error) {
-	return s.configure(ctx, checked.config, checked.types, checked.discovery)
+	return s.configure(ctx, checked.config, checked.types, checked.discovery, applySubjects)
 }
 
 func (s *Storage) configure(
-	ctx context.Context, c *config.Config, types claimtype.Catalog, discovery *verifier.Discovery,
+	ctx context.Context, c *config.Config, types claimtype.Catalog, discovery *verifier.Discovery, intent intent,
 ) (*Node, error) {
-	if err := s.Keys.Ensure(ctx, keystore.Now().Wall, c.Domains, registry.HasClaims); err != nil {
+	subjectWarnings, err := s.ensureDomains(ctx, c, intent)
+	if err != nil {
 		return nil, err
 	}
 	idempotencySecret, err := s.Vault.Ensure(ctx, "idempotency", vault.RandomSecret)
@@ -155,6 +168,7 @@ func (s *Storage) configure(
 			IdempotencySecret: idempotencySecret,
 			Now:               time.Now,
 		},
+		SubjectWarnings: subjectWarnings,
 	}, nil
 }
 
