@@ -80,6 +80,12 @@ groups:
         labels: {severity: page}
         annotations: {summary: "One signing request in a hundred takes over 250 ms. Check the disk."}
 
+      # A former core type and a resend under a new key do no harm, and are left to the log.
+      - alert: MirDoubtfulEvents
+        expr: increase(mir_sign_warnings_total{code!~"FORMER_CORE_TYPE|SAME_CLAIM"}[1h]) > 0
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.domain }} signs doubtful events ({{ $labels.code }}). See the log."}
+
       - alert: MirSigningFails
         expr: sum by (instance) (rate(mir_http_request_duration_seconds_count{route=~"POST /v1/sign.*", code="503"}[5m])) > 0
         for: 10m

@@ -9,9 +9,9 @@ import (
 	"net/http"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/internal/text/pii"
@@ -32,6 +32,8 @@ type event struct {
 	timeGiven   bool
 	idempotency *registry.Idempotency
 	warnings    []httpapi.Warning
+	// derivation is nil if the request brought its own subject.
+	derivation *derivation
 }
 
 // Check returns what [Signer.Sign] would say of a request by itself, and signs nothing.
@@ -59,7 +61,7 @@ func (s *Signer) check(ctx context.Context, caller *token.Token, r Request) (e e
 
 	switch {
 	case r.Subject == "":
-		e.Subject, err = s.derive(ctx, domain, r.UserID)
+		e.Subject, e.derivation, err = s.derive(ctx, domain, r.UserID)
 	case r.UserID != "":
 		err = httpapi.Invalid("subject", "send userId or subject, not both")
 	default:
@@ -80,6 +82,10 @@ func (s *Signer) check(ctx context.Context, caller *token.Token, r Request) (e e
 	}
 
 	e.idempotency, err = s.idempotency(caller, r.IdempotencyKey, e.Event)
+	if err != nil {
+		return e, err
+	}
+	e.warnings, err = doubts(domain, r, &e)
 	return e, err
 }
 
@@ -111,7 +117,7 @@ func (s *Signer) domain(caller *token.Token, text string) (*config.Domain, error
 }
 
 func (s *Signer) claimType(caller *token.Token, text string) (string, error) {
-	name, err := httpapi.Parse("type", text, typed.Type)
+	name, err := httpapi.Parse("type", text, claimtype.Parse)
 	switch {
 	case err != nil:
 		return "", err
@@ -137,36 +143,11 @@ func parseSubject(text string) (string, error) {
 	return subject, nil
 }
 
-// Subject returns the pseudonym for a request's user. A nil caller may do anything.
-func (s *Signer) Subject(ctx context.Context, caller *token.Token, r Request) (string, error) {
-	domain, err := s.domain(caller, r.Domain)
-	if err != nil {
-		return "", err
-	}
-	return s.derive(ctx, domain, r.UserID)
-}
-
-func (s *Signer) derive(ctx context.Context, domain *config.Domain, userID string) (string, error) {
-	switch {
-	case strings.TrimSpace(userID) == "":
-		return "", httpapi.Invalid("userId",
-			"userId is missing or empty; send your own ID for the user, which is never stored")
-	case len(userID) > maxUserID || !utf8.ValidString(userID):
-		return "", httpapi.Invalid("userId", "userId must be UTF-8, and %d bytes at most", maxUserID)
-	case domain.Subject == config.SubjectHMAC:
-		secret, err := s.subjectSecrets.get(ctx, domain.Name, s.Keys.SubjectSecret)
-		return claim.SubjectHMAC(secret, domain.Name, userID), err
-	}
-	if kind := pii.Guessable(userID); kind != "" {
-		return "", httpapi.Invalid("userId", `userId is %s, which anyone could find from its plain hash; `+
-			`send a random ID, or set subject = "hmac"`, kind)
-	}
-	return claim.SubjectSHA256(domain.Name, userID), nil
-}
-
 func (s *Signer) parseTimestamp(text string) (time.Time, error) {
 	t, err := typed.Timestamp(text)
 	switch {
+	case err != nil && isEpoch(text):
+		err = errEpoch
 	case err != nil:
 	case t.After(s.Now().Add(claim.ClockSkew)):
 		err = errors.New("is over 5 minutes ahead, so verifiers would reject the claim; " +

@@ -2,6 +2,8 @@ package signer
 
 import (
 	"bytes"
+	"errors"
+	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -16,6 +18,8 @@ type Request struct {
 	Timestamp       string
 	Metadata        []byte
 	IdempotencyKey  string
+	// EmptyTimestamp tells a Timestamp that was given as "", which is doubtful, from one that was left out.
+	EmptyTimestamp bool
 }
 
 var requestMembers = []string{"userId", "domain", "type", "subject", "timestamp", "metadata", "idempotencyKey"}
@@ -44,11 +48,8 @@ func parseMembers(text []byte, names []string) (r Request, err error) {
 		case "subject":
 			r.Subject, err = httpapi.String(name, value)
 		case "timestamp":
-			r.Timestamp, err = httpapi.String(name, value)
-			if err != nil {
-				err = httpapi.Invalid(name,
-					`timestamp must be a string such as "2026-02-16T15:30:00Z"; leave it out for now`)
-			}
+			r.Timestamp, err = timestampText(value)
+			r.EmptyTimestamp = value != nil && r.Timestamp == ""
 		default:
 			r.IdempotencyKey, err = httpapi.String(name, value)
 		}
@@ -57,6 +58,29 @@ func parseMembers(text []byte, names []string) (r Request, err error) {
 		}
 	}
 	return r, err
+}
+
+// errEpoch continues a sentence that starts with the member's name.
+var errEpoch = errors.New(`is a number, as epoch (Unix) time is, whose unit could only be guessed; ` +
+	`send a string such as "2026-02-16T15:30:00Z", as JavaScript's new Date(seconds * 1000).toISOString() gives`)
+
+// isEpoch passes over 20260216 and the like, which are more likely dates without their dashes.
+func isEpoch(text string) bool {
+	whole, fraction, _ := strings.Cut(strings.TrimPrefix(strings.TrimSpace(text), "-"), ".")
+	isDate := len(whole) == len("2026") || len(whole) == len("20260216") || len(whole) == len("20260216153000")
+	return whole != "" && !isDate && strings.Trim(whole+fraction, "0123456789") == ""
+}
+
+func timestampText(value jsontext.Value) (string, error) {
+	if value.Kind() == '0' {
+		return "", httpapi.Invalid("timestamp", "timestamp %v", errEpoch)
+	}
+	text, err := httpapi.String("timestamp", value)
+	if err != nil {
+		return "", httpapi.Invalid("timestamp",
+			`timestamp must be a string such as "2026-02-16T15:30:00Z"; leave it out for now`)
+	}
+	return text, nil
 }
 
 // parseUserID keeps an integer's digits, so that 42 and "42" are one user.

@@ -7,7 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
+	"net/http"
 	"sync/atomic"
 	"time"
 
@@ -32,11 +32,13 @@ type Signer struct {
 	Ledger            *registry.Ledger
 	IdempotencySecret []byte
 	Now               func() time.Time
+	// OnWarnings, if set, is told of each event that is answered with warnings. The caller may be nil.
+	OnWarnings func(domain string, caller *token.Token, warnings []httpapi.Warning)
 
-	// A cached key may be stale; the ledger checks it in each commit.
-	signingKeys    perDomain[*keystore.SigningKey]
-	subjectSecrets perDomain[[]byte]
-	lastTimestamp  atomic.Int64
+	// What is cached may be stale; the ledger checks it in the commit.
+	signingKeys   perDomain[*keystore.SigningKey]
+	derivations   perDomain[*derivation]
+	lastTimestamp atomic.Int64
 }
 
 // maxTries bounds signing again after a rotation or a clash of timestamps.
@@ -47,21 +49,22 @@ const maxTries = 8
 func (s *Signer) Sign(ctx context.Context, caller *token.Token, requests []Request) ([]registry.Outcome, error) {
 	outcomes := make([]registry.Outcome, len(requests))
 	events := make([]event, len(requests))
-	var pending []int // indexes into all three
-	for i, request := range requests {
-		events[i], outcomes[i].Err = s.check(ctx, caller, request)
-		if outcomes[i].Err == nil {
-			pending = append(pending, i)
-		}
+	pending := make([]int, len(requests)) // indexes into all three
+	for i := range pending {
+		pending[i] = i
 	}
 
-	for try := 0; len(pending) > 0; try++ {
+	for try := 1; len(pending) > 0; try++ {
+		// Each try checks anew, since a subject may have to be derived again.
+		for _, i := range pending {
+			events[i], outcomes[i].Err = s.check(ctx, caller, requests[i])
+		}
 		var err error
-		pending, err = s.store(ctx, caller, events, pending, outcomes)
+		pending, err = s.store(ctx, caller, events, pending, outcomes, try)
 		if err == nil && try == maxTries {
 			err = httpapi.ErrOverloaded
 		}
-		if err != nil && try == 0 {
+		if err != nil && try == 1 {
 			return nil, err
 		}
 		if err != nil { // some claims are stored, and the caller must learn which
@@ -71,23 +74,31 @@ func (s *Signer) Sign(ctx context.Context, caller *token.Token, requests []Reque
 			break
 		}
 	}
+	s.warn(ctx, caller, events, outcomes)
 	return outcomes, nil
 }
 
-// store signs and stores the pending events, and returns those that need another try.
-// With an error, it returns those that it tried to store.
+// store signs and stores the pending events that passed their checks, and returns those that
+// need another try. With an error, it returns those that it tried to store.
 func (s *Signer) store(
-	ctx context.Context, caller *token.Token, events []event, pending []int, outcomes []registry.Outcome,
+	ctx context.Context, caller *token.Token, events []event, pending []int, outcomes []registry.Outcome, try int,
 ) ([]int, error) {
 	entries := make([]registry.Entry, 0, len(pending))
 	signed := pending[:0] // filtered in place
 	for _, i := range pending {
-		entry, err := s.signEvent(ctx, caller, events[i])
+		var entry registry.Entry
+		err := outcomes[i].Err
+		if err == nil {
+			entry, err = s.signEvent(ctx, caller, events[i])
+		}
 		outcomes[i] = registry.Outcome{Err: err}
 		if err == nil {
 			entries = append(entries, entry)
 			signed = append(signed, i)
 		}
+	}
+	if len(entries) == 0 {
+		return nil, nil
 	}
 
 	stored, err := s.Ledger.Append(ctx, entries)
@@ -95,27 +106,49 @@ func (s *Signer) store(
 		return signed, err
 	}
 
-	// An event is signed again only if the ledger did not store it, and another key or
-	// another timestamp would change that.
+	// An event is signed again only if the ledger did not store it, and another key, subject or
+	// timestamp would change that. A stale subject also makes a retry look like another request.
 	var again []int
 	for n, i := range signed {
+		e := &events[i]
 		outcomes[i] = stored[n]
-		keyWasStale := errors.Is(stored[n].Err, registry.ErrKeyReplaced)
+		wasStale := errors.Is(stored[n].Err, registry.ErrKeyReplaced)
+		mayBeRetry := try == 1 && isConflict(stored[n].Err) && e.derivation.mayBeStale()
 		instantWasTaken := stored[n].Fate == registry.Known && entries[n].MustBeNew // by another process
 		switch {
-		case keyWasStale:
-			s.signingKeys.values.CompareAndDelete(events[i].Domain, entries[n].Key)
+		case wasStale || mayBeRetry:
+			s.forget(e.Domain, entries[n].Key)
 			again = append(again, i)
 		case instantWasTaken:
 			again = append(again, i)
 		case errors.Is(stored[n].Err, registry.ErrCallerRevoked):
 			outcomes[i].Err = errUnauthorized
+		case stored[n].Err == nil && e.derivation.mayBeStale() && stored[n].Fate == registry.Stored:
+			e.derivation.committed.Store(true)
 		}
 	}
 	return again, nil
 }
 
+func isConflict(err error) bool {
+	return err != nil && httpapi.Public(err).Status == http.StatusConflict
+}
+
+// forget drops from the caches what an entry's condition was made of.
+func (s *Signer) forget(domain string, condition registry.Condition) {
+	switch used := condition.(type) {
+	case *keystore.SigningKey:
+		s.signingKeys.forget(domain, used)
+	case keyAndDerivation:
+		s.signingKeys.forget(domain, used.key)
+		s.derivations.forget(domain, used.derivation)
+	}
+}
+
 func (s *Signer) signEvent(ctx context.Context, caller *token.Token, e event) (registry.Entry, error) {
+	if err := s.checkMode(s.Config.Domain(e.Domain), e.derivation); err != nil {
+		return registry.Entry{}, err
+	}
 	key, err := s.signingKeys.get(ctx, e.Domain, s.Keys.SigningKey)
 	if errors.Is(err, keystore.ErrNotActive) {
 		var ring *keystore.Ring
@@ -142,6 +175,9 @@ func (s *Signer) signEvent(ctx context.Context, caller *token.Token, e event) (r
 		Key:         key,
 		Idempotency: e.idempotency,
 		MustBeNew:   !e.timeGiven,
+	}
+	if e.derivation.mayBeStale() {
+		entry.Key = keyAndDerivation{key: key, derivation: e.derivation}
 	}
 	if caller != nil { // a nil pointer would make a Condition that is not nil
 		entry.Caller = caller
@@ -186,22 +222,6 @@ func (s *Signer) explainNoKey(ring *keystore.Ring) error {
 	return httpapi.Unavailable("KEY_NOT_PUBLISHED", 5*time.Second,
 		`%s cannot sign until its key has been seen from outside: %s; "mir-keyd status" shows what is seen now`,
 		d.Name, todo)
-}
-
-// perDomain caches one value for each configured domain.
-type perDomain[V any] struct{ values sync.Map }
-
-func (c *perDomain[V]) get(
-	ctx context.Context, domain string, load func(context.Context, string) (V, error),
-) (V, error) {
-	if known, ok := c.values.Load(domain); ok {
-		return known.(V), nil
-	}
-	value, err := load(ctx, domain)
-	if err == nil {
-		c.values.Store(domain, value)
-	}
-	return value, err
 }
 
 // SignJSON is [Signer.Sign] for requests as JSON. One that leaves out its domain

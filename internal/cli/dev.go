@@ -44,6 +44,7 @@ resolvers = ["127.0.0.1:8453"]
 
 [[domain]]
 name = "shop.test"
+strict = true
 ttl = "5s"
 well_known = "serve"
 check_url = "http://127.0.0.1:8470/.well-known/mir.json"

@@ -160,6 +160,7 @@ type Domain struct {
 	SubjectSecretFile string   `toml:"subject_secret_file"`
 	SubjectSecretEnv  string   `toml:"subject_secret_env"`
 	AllowPII          []string `toml:"allow_pii"`
+	Strict            bool     `toml:"strict"`
 	WellKnown         string   `toml:"well_known"`
 	Webroot           string   `toml:"webroot"`
 	CheckURL          string   `toml:"check_url"`

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -58,6 +59,7 @@ func Start(ctx context.Context, c *config.Config, log *slog.Logger, options Opti
 	d := &Daemon{log: log, storage: n.Storage, failed: make(chan error, 1)}
 	d.life, d.end = context.WithCancel(context.WithoutCancel(ctx))
 	d.metrics = metrics.New(metrics.State{Node: d.Node, Certificates: d.validities})
+	d.watchWarnings(n)
 	first, err := d.newGeneration(ctx, n)
 	if err == nil {
 		d.current.Store(first)
@@ -86,7 +88,7 @@ func (d *Daemon) fail(err error) {
 
 // begin starts the work of the generation in force. It cannot fail, since a reload has no way back by then.
 func (d *Daemon) begin(g *generation) {
-	for _, warning := range g.Config.Warnings {
+	for _, warning := range slices.Concat(g.Config.Warnings, g.SubjectWarnings) {
 		d.log.Warn(warning)
 	}
 	if d.acme != nil { // first, or the publisher would find the site without its stored certificate

@@ -26,6 +26,7 @@ func (d *Daemon) Reload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	d.watchWarnings(n)
 	next, err := d.newGeneration(ctx, n)
 	if err != nil {
 		return err

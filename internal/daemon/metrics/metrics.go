@@ -1,5 +1,5 @@
 // Package metrics exposes what should page someone. Every label takes its values
-// from the settings or from the routes, never from a request.
+// from the settings, the routes or a fixed list, never from a request.
 package metrics
 
 import (
@@ -25,6 +25,7 @@ import (
 type Metrics struct {
 	handler  http.Handler
 	requests *prometheus.HistogramVec
+	warnings *prometheus.CounterVec
 }
 
 // State is where the gauges are read, at each scrape.
@@ -40,12 +41,17 @@ func New(state State) *Metrics {
 		Help:    "Time to answer a request.",
 		Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, 1, 5},
 	}, []string{"listener", "route", "code"})
+	warnings := prometheus.NewCounterVec(prometheus.CounterOpts{
+		Name: "sign_warnings_total",
+		Help: "Warnings about doubtful events that were signed.",
+	}, []string{"domain", "code"})
 	all := prometheus.NewRegistry()
-	prometheus.WrapRegistererWithPrefix("mir_", all).MustRegister(
-		requests, state, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	prometheus.WrapRegistererWithPrefix("mir_", all).MustRegister(requests, warnings, state,
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return &Metrics{
 		handler:  promhttp.HandlerFor(all, promhttp.HandlerOpts{MaxRequestsInFlight: 4}),
 		requests: requests,
+		warnings: warnings,
 	}
 }
 
@@ -60,6 +66,11 @@ func (m *Metrics) Observer(listener string) httpapi.Observer {
 	return func(route string, status int, elapsed time.Duration) {
 		m.requests.WithLabelValues(listener, route, strconv.Itoa(status)).Observe(elapsed.Seconds())
 	}
+}
+
+// CountWarnings adds to the warnings of one kind.
+func (m *Metrics) CountWarnings(domain, code string, count int) {
+	m.warnings.WithLabelValues(domain, code).Add(float64(count))
 }
 
 // Describe implements [prometheus.Collector]. The gauges vary with the settings, so it names none.

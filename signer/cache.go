@@ -1,0 +1,25 @@
+package signer
+
+import (
+	"context"
+	"sync"
+)
+
+// perDomain caches one value for each configured domain.
+type perDomain[V comparable] struct{ values sync.Map }
+
+func (c *perDomain[V]) get(
+	ctx context.Context, domain string, load func(context.Context, string) (V, error),
+) (V, error) {
+	if known, ok := c.values.Load(domain); ok {
+		return known.(V), nil
+	}
+	value, err := load(ctx, domain)
+	if err == nil {
+		c.values.Store(domain, value)
+	}
+	return value, err
+}
+
+// forget drops a value, unless a newer one has taken its place.
+func (c *perDomain[V]) forget(domain string, stale V) { c.values.CompareAndDelete(domain, stale) }
