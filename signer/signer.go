@@ -134,17 +134,6 @@ func isConflict(err error) bool {
 	return err != nil && httpapi.Public(err).Status == http.StatusConflict
 }
 
-// forget drops from the caches what an entry's condition was made of.
-func (s *Signer) forget(domain string, condition registry.Condition) {
-	switch used := condition.(type) {
-	case *keystore.SigningKey:
-		s.signingKeys.forget(domain, used)
-	case keyAndDerivation:
-		s.signingKeys.forget(domain, used.key)
-		s.derivations.forget(domain, used.derivation)
-	}
-}
-
 func (s *Signer) signEvent(ctx context.Context, caller *token.Token, e event) (registry.Entry, error) {
 	if err := s.checkMode(s.Config.Domain(e.Domain), e.derivation); err != nil {
 		return registry.Entry{}, err

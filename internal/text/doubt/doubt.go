@@ -19,7 +19,9 @@ const (
 
 // Codes lists every code.
 func Codes() []string {
-	return []string{PlaceholderID, DamagedID, ShortID, UnsetDate, FragileNumber, PersonalData, FormerCoreType, SameClaim}
+	return []string{
+		PlaceholderID, DamagedID, ShortID, UnsetDate, FragileNumber, PersonalData, FormerCoreType, SameClaim,
+	}
 }
 
 // Doubt is one reason to think twice. The zero value is none.

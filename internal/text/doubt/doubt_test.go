@@ -34,7 +34,8 @@ func TestUserID(t *testing.T) {
 		"": {
 			"nullable-7", "Nancy", "Nan", "Nat", "Nil", "nonesuch", "dev-null", "jane.null", "undefined-behaviour",
 			"1.2.3", "10.0.0.0", "1.10", "12e345", "0", "007", "-7", "42", uuid, "{" + uuid + "}", "Mary Ann",
-			"01ARZ3NDEKTSV4RRFFQ69G5FAV", "auth0|5f7c8ec7", "O'Brien", "jörg", "山田", "❤️", "می\u200cخواهم",
+			"01ARZ3NDEKTSV4RRFFQ69G5FAV", "auth0|5f7c8ec7", "O'Brien", "jörg",
+			"山田", "❤️", "می\u200cخواهم",
 			"00000000-0000-0000-0000-000000000001", "gid://shopify/Customer/7", "<jo@example.com>", "_x", "x",
 		},
 	} {
@@ -55,7 +56,9 @@ func TestSubject(t *testing.T) {
 
 func TestPlainHashed(t *testing.T) {
 	for want, ids := range map[string][]string{
-		doubt.ShortID: {"bob", "cus_NffrFeUfNV2Hib", "507f1f77bcf86cd799439011", "customer-000000000042", "山田太郎の口座番号"},
+		doubt.ShortID: {
+			"bob", "cus_NffrFeUfNV2Hib", "507f1f77bcf86cd799439011", "customer-000000000042", "山田太郎の口座番号",
+		},
 		"": {
 			uuid, strings.ReplaceAll(uuid, "-", ""), "01ARZ3NDEKTSV4RRFFQ69G5FAV", "V1StGXR8_Z5jdHi6B-myT",
 			"user_" + uuid, "tz4a98xxat96iws9zmbrgj3a",

@@ -108,7 +108,7 @@ func (l Label) Kind(value []byte) string {
 	switch l {
 	case phoneLabel:
 		kind = "a phone number"
-		fits = 7 <= count && count <= 20 && letters <= len("ext") && !isDateOrTime(value)
+		fits = 7 <= count && letters <= len("ext") && !isDateOrTime(value)
 	case emailLabel:
 		kind = "an e-mail address"
 		fits = hasAt(value) && !bytes.Contains(value, []byte("**"))
@@ -117,7 +117,7 @@ func (l Label) Kind(value []byte) string {
 		fits = 6 <= count && count+letters <= 20 && !isDateOrTime(value)
 	case birthLabel:
 		kind = "a date of birth"
-		fits = count >= 5 && letters <= len("September") || isDateOrTime(value)
+		fits = isDateOrTime(value) || count >= 5 && letters <= len("September")
 	case nameLabel:
 		kind = "a person's name"
 		fits = letters >= 2 && count == 0 && !bytes.ContainsAny(value, "/*_[<")
@@ -129,13 +129,17 @@ func (l Label) Kind(value []byte) string {
 		fits = 12 <= count && count+letters <= 34 && letters <= 8
 	case ipLabel:
 		kind = "an IP address"
-		address, err := netip.ParseAddr(string(value))
-		fits = err == nil && address.IsGlobalUnicast() && !address.IsPrivate()
+		fits = isPublicAddress(value)
 	}
 	if !fits {
 		return ""
 	}
 	return kind
+}
+
+func isPublicAddress(value []byte) bool {
+	address, err := netip.ParseAddr(string(value))
+	return err == nil && address.IsGlobalUnicast() && !address.IsPrivate()
 }
 
 func countLetters(value []byte) (n int) {
