@@ -62,7 +62,7 @@ local.listen = %q
 public = {listen = %q, tls = "off"}
 dns_server = {listen = %q, nameservers = ["ns.test"]}
 discovery.resolvers = [%q]
-registry = {accept = ["*"], rate_limit = 0}
+registry = {accept = ["*"], rate_limit = 0, quota = 1_000_000_000}
 `, database, d.local, d.public, d.dns, cmp.Or(resolver, d.dns))
 	for n := range domains {
 		fmt.Fprintf(&settings, "[[domain]]\nname = %q\ncheck_url = 'http://%s'\ndns = {provider = 'builtin', check_servers = [%q]}\n", domainName(n), d.public, d.dns)

@@ -34,14 +34,15 @@ var errUnknownFormat = errors.New("not a key file: expected an Ed25519 private k
 
 // ParseImport recognises a key file by its content. No error quotes the file.
 func ParseImport(text []byte) (imported Import, err error) {
+	whole := text // an error counts lines from the start of the file
 	text = bytes.TrimSpace(text)
 	switch {
 	case bytes.Contains(text, []byte("-----BEGIN")):
 		imported.Private, err = parsePEM(text)
 	case bytes.HasPrefix(text, []byte("{")) && bytes.Contains(text, []byte(`"kty"`)):
 		imported.Private, err = parseJWK(text)
-	case bytes.HasPrefix(text, []byte("{")):
-		imported.Public, err = ParseWholeDocument(text)
+	case bytes.HasPrefix(text, []byte("{")), bytes.Contains(text, []byte(`"keys"`)):
+		imported.Public, err = ParseWholeDocument(whole)
 	case bytes.Contains(text, []byte("mir-key=")):
 		imported.Public, err = parseTXTValues(string(text))
 	default:

@@ -8,6 +8,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/text/doubt"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/signer"
 )
@@ -61,7 +62,7 @@ func (d *dryRun) check(ctx context.Context, r signer.Request) answer {
 				"or repeat the first event unchanged, timestamp included")}
 	case hasKey && !keyUsed && repeated:
 		warnings = append(warnings, httpapi.Warning{
-			Code:   "SAME_CLAIM",
+			Code:   doubt.SameClaim,
 			Member: "idempotencyKey",
 			Message: "an equal event stands on an earlier line, but not under this idempotencyKey, and both are one " +
 				"claim; if they are two events, add an ID to the metadata of each",

@@ -61,6 +61,7 @@ func (a *app) signCommand() *cobra.Command {
 			if len(paths) > 0 {
 				return usagef("give the event by flags or in files, not both; only --domain and --type apply to files")
 			}
+			f.request.EmptyTimestamp = command.Flags().Changed("timestamp") && f.request.Timestamp == ""
 			return a.signOne(ctx, n, f, emptyFlags(command.Flags()))
 		})
 	command.Example = `  mir-keyd sign --type transaction.completed --user-id u-1001 --metadata '{"total":1999}'
@@ -84,7 +85,6 @@ func (a *app) signCommand() *cobra.Command {
 func emptyFlags(flags *pflag.FlagSet) []httpapi.Warning {
 	var warnings []httpapi.Warning
 	for _, flag := range []struct{ name, effect string }{
-		{"timestamp", "the claim is dated now"},
 		{"idempotency-key", "repeating the command may sign again"},
 		{"metadata", "the claim has none"},
 	} {

@@ -85,6 +85,9 @@ func (c *checker) registry() {
 	if r.RateLimit < 0 || r.PartnerRateLimit < 0 {
 		c.fail("a rate limit cannot be negative; 0 means none")
 	}
+	if r.Quota < 0 || r.Quota > 1e15 {
+		c.fail("registry.quota must be a number of claims a day, up to 10^15; 0 means none")
+	}
 	c.duration("registry.recheck", &r.Recheck, time.Hour, time.Second)
 	seen := map[string]bool{}
 	once := func(section, name string) {

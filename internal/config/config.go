@@ -115,6 +115,7 @@ type Registry struct {
 	Accept           []string `toml:"accept"`
 	RateLimit        int      `toml:"rate_limit"`
 	PartnerRateLimit int      `toml:"partner_rate_limit"`
+	Quota            int64    `toml:"quota"`
 	Recheck          Duration `toml:"recheck"`
 }
 

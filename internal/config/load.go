@@ -66,7 +66,7 @@ func Load(path string) (*Config, error) {
 
 // Parse is [Load] for text that is, or will be, at path.
 func Parse(text []byte, path string) (*Config, error) {
-	c := &Config{Registry: Registry{RateLimit: 60, PartnerRateLimit: 6000}}
+	c := &Config{Registry: Registry{RateLimit: 60, PartnerRateLimit: 6000, Quota: 1_000_000}}
 	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(c); err != nil {
 		return nil, &Error{explainDecoding(path, text, err)}
 	}

@@ -49,6 +49,7 @@ func (d *Daemon) newGeneration(ctx context.Context, n *node.Node) (*generation, 
 		Source: n.Discovery,
 		Own:    g.ownKeys,
 		Accept: n.Config.Registry.Accept,
+		Quota:  n.Config.Registry.Quota,
 	})
 	g.local, g.public = d.routers(g)
 	return g, nil
