@@ -41,7 +41,9 @@ type cached struct {
 	channel  Channel
 	expires  time.Time
 	lookedUp time.Time
-	failure  error // of the last lookup; keys are then those from before
+	// partial is set if DNS stood in for a site that is down. DNS may rightly lack an older key.
+	partial bool
+	failure error // of the last lookup; keys are then those from before
 }
 
 // pendingLookup is under way, and several callers may wait for it.
@@ -118,6 +120,7 @@ func (c *cache) lookUp(ctx context.Context, domain string, entry cached, shared 
 	if err == nil {
 		entry.keys = indexKeys(set.Keys)
 		entry.channel = set.Channel
+		entry.partial = set.Channel == DNS && !set.NoDocument && len(set.Keys) > 0
 		entry.expires = started.Add(min(set.TTL, keyfetch.DefaultLifetime))
 	}
 	shared.result = entry

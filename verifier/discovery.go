@@ -29,6 +29,7 @@ type KeySet struct {
 	Channel Channel
 	TTL     time.Duration
 	// NoDocument is set with keys from DNS if the site surely has no mir.json, and is not merely down.
+	// Without it, the verdict on a key that is not among them is [Verdict.Unavailable].
 	NoDocument bool
 }
 

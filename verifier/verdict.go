@@ -38,7 +38,7 @@ type Verdict struct {
 	Warnings []string   `json:"warnings"`
 	Trust    Trust      `json:"trust"` // empty if no key was found
 	// Unavailable is set on a KEY_NOT_FOUND that only means that the keys could
-	// not be looked up. A later try may succeed.
+	// not be looked up, or only in DNS while the site is down. A later try may succeed.
 	Unavailable bool `json:"unavailable,omitzero"`
 }
 

@@ -124,6 +124,10 @@ func (v *Verifier) FindKey(ctx context.Context, domain, fingerprint string) (cla
 	if key, found := entry.keys[fingerprint]; found {
 		return key, Discovered, nil
 	}
+	if entry.partial {
+		const format = "the keys of %s could not all be looked up: its site is unavailable, and DNS lacks key %.8s"
+		return claim.Key{}, "", fmt.Errorf(format, domain, fingerprint)
+	}
 	return notFound("%s does not publish key %.8s (checked over %s)", domain, fingerprint, entry.channel)
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
@@ -141,7 +143,27 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 	if f.export != "" {
 		err = errors.Join(err, datadir.WriteFile(f.export, bundleLines(findings.Bundle()), 0o600))
 	}
-	return cmp.Or(err, lookupFailure(findings, f))
+	failure := lookupFailure(findings, f)
+	if errors.Is(failure, errKeyUnconfirmed) {
+		failure = cmp.Or(keyOutage(ctx, l.Verifier, findings.Keys, f.search.Key), failure)
+	}
+	return cmp.Or(err, failure)
+}
+
+var errKeyUnconfirmed = errors.New("no domain confirms this key")
+
+// keyOutage returns an error if a domain that is said to have the key could not be asked.
+func keyOutage(ctx context.Context, v *verifier.Verifier, keys []client.DomainKey, fingerprint string) error {
+	for _, key := range keys {
+		if !strings.EqualFold(key.Public.Fingerprint(), fingerprint) {
+			continue
+		}
+		_, _, err := v.FindKey(ctx, key.Domain, key.Public.Fingerprint())
+		if _, definite := errors.AsType[*claim.Error](err); err != nil && !definite {
+			return fmt.Errorf("%w: %w; this is an outage, so try again later", errKeyUnconfirmed, err)
+		}
+	}
+	return nil
 }
 
 // bundleLines splits a large bundle into several, one to a line, so that verify can stream it.
@@ -172,7 +194,7 @@ func lookupFailure(findings client.Findings, f lookupFlags) error {
 	case !findings.Trustworthy():
 		return errors.New("a registry was caught in a fault; see above")
 	case f.search.Key != "" && !slices.ContainsFunc(findings.Keys, confirmed):
-		return errors.New("no domain confirms this key")
+		return errKeyUnconfirmed
 	}
 	return failIf(slices.ContainsFunc(findings.Records, rejected))
 }

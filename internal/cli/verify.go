@@ -97,6 +97,8 @@ func (a *app) verifyCommand() *cobra.Command {
 type tally struct {
 	text               strings.Builder
 	accepted, rejected int
+	// unavailable counts those of the rejected whose keys could not be looked up.
+	unavailable int
 }
 
 func (t *tally) claims() int { return t.accepted + t.rejected }
@@ -120,6 +122,7 @@ func (a *app) verify(ctx context.Context, v *verifier.Verifier, paths []string) 
 		emit := func(part *tally) error {
 			total.accepted += part.accepted
 			total.rejected += part.rejected
+			total.unavailable += part.unavailable
 			progress.Add(part.claims())
 			_, _ = a.stdout.WriteString(part.text.String())
 			return a.stdout.Flush()
@@ -136,6 +139,9 @@ func (a *app) verify(ctx context.Context, v *verifier.Verifier, paths []string) 
 	progress.Clear()
 	if total.claims() > 1 && !a.json {
 		a.sayf("%d accepted, %d rejected", total.accepted, total.rejected)
+		if total.unavailable > 0 {
+			a.sayf("%d of the rejected met an outage, and may pass later", total.unavailable)
+		}
 	}
 	return cmp.Or(err, errors.Join(empty...), failIf(total.rejected > 0))
 }
@@ -145,6 +151,9 @@ func (a *app) addVerdict(t *tally, name string, line int, verdict verifier.Verdi
 		t.accepted++
 	} else {
 		t.rejected++
+	}
+	if verdict.Unavailable {
+		t.unavailable++
 	}
 	var text string
 	if a.json {
@@ -160,6 +169,9 @@ func explainVerdict(verdict verifier.Verdict) string {
 	text := verdict.Message
 	if verdict.Code != "" {
 		text = string(verdict.Code) + ": " + text
+	}
+	if verdict.Unavailable {
+		text += "; this is an outage, so try again later"
 	}
 	if verdict.Trust == verifier.Observed && verdict.Code == claim.KeyNotFound {
 		text += "; pin it with --domain and --keys, or give --accept-observed"
