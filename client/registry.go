@@ -108,7 +108,7 @@ func (q Query) filter() url.Values {
 
 func (q Query) params() url.Values {
 	params := q.filter()
-	params.Set("limit", strconv.Itoa(cmp.Or(q.PageSize, 200)))
+	params.Set("limit", strconv.Itoa(cmp.Or(q.PageSize, fullPage)))
 	for name, bound := range map[string]time.Time{"after": q.After, "before": q.Before} {
 		if !bound.IsZero() {
 			params.Set(name, bound.UTC().Format(time.RFC3339Nano))
@@ -137,9 +137,9 @@ type Page struct {
 	} `json:"pagination"`
 }
 
-// Page returns one page.
+// Page returns one page. A record that is malformed keeps its place, with as much as could be read of it.
 func (c *Client) Page(ctx context.Context, q Query) (Page, error) {
-	page, err := call[Page](ctx, c, "/v1/claims?"+q.params().Encode(), nil)
+	page, err := c.readPage(ctx, q)
 	next := page.Pagination
 	stuck := next.Cursor == "" || next.Cursor == q.Cursor || len(page.Records) == 0
 	switch {
