@@ -77,6 +77,7 @@ linters:
             - "${base-path}/internal/httpapi/**"
             - "${base-path}/internal/token/**"
             - "${base-path}/internal/claimtype/**"
+            - "${base-path}/internal/aside/**"
             - "!$test"
           deny:
             - pkg: github.com/mir-keyd/mir-keyd/
@@ -97,6 +98,7 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/httpapi
             - github.com/mir-keyd/mir-keyd/internal/token
             - github.com/mir-keyd/mir-keyd/internal/claimtype
+            - github.com/mir-keyd/mir-keyd/internal/aside
         core: # readable without any feature
           list-mode: lax
           files:
@@ -124,6 +126,7 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/httpapi
             - github.com/mir-keyd/mir-keyd/internal/token
             - github.com/mir-keyd/mir-keyd/internal/claimtype
+            - github.com/mir-keyd/mir-keyd/internal/aside
             - github.com/mir-keyd/mir-keyd/keystore
             - github.com/mir-keyd/mir-keyd/registry
             - github.com/mir-keyd/mir-keyd/publisher
@@ -152,6 +155,7 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/httpapi
             - github.com/mir-keyd/mir-keyd/internal/token
             - github.com/mir-keyd/mir-keyd/internal/claimtype
+            - github.com/mir-keyd/mir-keyd/internal/aside
             - github.com/mir-keyd/mir-keyd/keystore
             - github.com/mir-keyd/mir-keyd/registry
             - github.com/mir-keyd/mir-keyd/publisher

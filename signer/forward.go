@@ -31,6 +31,9 @@ const (
 	maxBackoff   = 30 * time.Second
 	// flushPatience is how long a command waits on a registry's rate limit.
 	flushPatience = 2 * time.Minute
+	// A command bears this many faults in a row, and this long a pause after each, to learn if one claim causes them.
+	flushFaults     = 6
+	flushFaultPause = 2 * time.Second
 )
 
 func (f *Forwarder) lockName() string { return "forward " + f.Settings.URL }
@@ -41,7 +44,8 @@ func (f *Forwarder) connect() (*remote, error) {
 		return nil, err
 	}
 	const tries = 1 // the forwarder does its own retrying
-	return &remote{client: route.Client(f.Settings.URL, time.Minute, tries), route: route, batchSize: maxBatch}, nil
+	registry := route.Client(f.Settings.URL, time.Minute, tries)
+	return &remote{client: registry, route: route, now: f.Now, batchSize: maxBatch}, nil
 }
 
 // Run forwards until ctx ends, in one process at a time.
@@ -55,12 +59,25 @@ func (f *Forwarder) Run(ctx context.Context, log *slog.Logger) {
 	f.DB.Lead(ctx, f.lockName(), func(ctx context.Context) { f.keepSending(ctx, to, log) })
 }
 
+// checkAndStep takes a step, after a look at the registry if one is due.
+func (f *Forwarder) checkAndStep(ctx context.Context, to *remote, log *slog.Logger) (progress, error) {
+	if f.Now().Sub(to.checked).Abs() >= checkInterval {
+		if err := f.checkTarget(ctx, to, log); err != nil {
+			return progress{}, err
+		}
+	}
+	return f.step(ctx, to)
+}
+
 // keepSending takes steps until ctx ends. Of a run of failures, it logs only the first.
 func (f *Forwarder) keepSending(ctx context.Context, to *remote, log *slog.Logger) {
 	var failures int
 	var wait time.Duration
 	for pause.For(ctx, wait) {
-		done, err := f.step(ctx, to)
+		done, err := f.checkAndStep(ctx, to, log)
+		if done.answered > 0 && isRateLimit(err) { // the registry works, and has said how long to wait
+			failures = 0
+		}
 		if done.refused > 0 {
 			log.Error(`claims were refused for good; see "mir-keyd forward list"`, "claims", done.refused)
 		}
@@ -84,7 +101,8 @@ func (f *Forwarder) keepSending(ctx context.Context, to *remote, log *slog.Logge
 	}
 }
 
-// Flush sends the backlog once, unless a daemon is doing so.
+// Flush sends the backlog once, unless a daemon is doing so. If the registry turns out to have
+// lost claims, it sends the whole ledger again, and says so through the default logger.
 func (f *Forwarder) Flush(ctx context.Context) error {
 	lock, err := f.DB.TryLock(ctx, f.lockName())
 	if errors.Is(err, database.ErrLocked) {
@@ -101,33 +119,55 @@ func (f *Forwarder) Flush(ctx context.Context) error {
 	return nil
 }
 
-// sendBacklog takes steps until nothing is left. It waits out a rate limit, but no other failure.
+// sendBacklog takes steps until nothing is left. It waits out a rate limit, but no outage.
 func (f *Forwarder) sendBacklog(ctx context.Context, lock *database.Lock) error {
 	to, err := f.connect()
 	if err != nil {
 		return err
 	}
+	log := slog.With("registry", f.Settings.URL)
 
 	deadline := time.Now().Add(flushPatience)
-	refused := 0
+	var refused, faults int
+	// The registry is checked once more at the end: the next run can miss only what it was seen to have.
+	var unchecked, rechecked bool
 	for {
-		done, err := f.step(lock.Held, to)
+		done, err := f.checkAndStep(lock.Held, to, log)
 		refused += done.refused
-		if isRateLimit(err) {
-			wait := max(retryAfter(err), time.Second)
-			if time.Until(deadline) <= wait || !pause.For(ctx, wait) {
+		if done.answered > 0 {
+			unchecked = !rechecked
+		}
+		if done.answered > 0 && faultOf(err) == nil {
+			faults = 0
+		}
+
+		wait := retryAfter(err)
+		switch {
+		case isRateLimit(err):
+			wait = max(wait, time.Second)
+		case faultOf(err) != nil && faults < flushFaults && wait <= flushFaultPause:
+			faults++
+		case err != nil:
+			return err
+		case done.more:
+			continue
+		case unchecked:
+			unchecked = false
+			rechecked = true
+			if err := f.checkTarget(lock.Held, to, log); !isRateLimit(err) && err != nil {
 				return err
 			}
 			continue
+		default:
+			return refusedError(refused)
 		}
-		if err != nil {
+		if time.Until(deadline) <= wait || !pause.For(ctx, wait) {
 			return err
 		}
-		if !done.more {
-			break
-		}
 	}
+}
 
+func refusedError(refused int) error {
 	if refused > 0 {
 		return fmt.Errorf(`it refused %d claims; see "mir-keyd forward list"`, refused)
 	}

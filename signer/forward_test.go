@@ -25,7 +25,7 @@ func TestMain(m *testing.M) { os.Exit(Run(m)) }
 
 // forwarding returns a forwarder of five claims, numbered in their metadata.
 func forwarding(t *testing.T, options database.Options, remote http.HandlerFunc) (*signer.Forwarder, *Clock) {
-	server, clock, db := httptest.NewServer(remote), NewClock(), OpenDatabase(t, options)
+	server, clock, db := httptest.NewServer(onlySubmissions(remote)), NewClock(), OpenDatabase(t, options)
 	t.Cleanup(server.Close)
 	f := &signer.Forwarder{Settings: config.Forward{URL: server.URL}, DB: db, Ledger: registry.NewLedger(db, clock.Now), Now: clock.Now}
 	for n := range 5 {
@@ -33,6 +33,14 @@ func forwarding(t *testing.T, options database.Options, remote http.HandlerFunc)
 		Must(f.Ledger.Append(t.Context(), []registry.Entry{{Claim: c, Text: c.JSON()}}))(t)
 	}
 	return f, clock
+}
+
+// onlySubmissions makes a registry that has no other route.
+func onlySubmissions(remote http.HandlerFunc) http.Handler {
+	routes := http.NewServeMux()
+	routes.Handle("POST /v1/claims", remote)
+	routes.Handle("POST /v1/claims/ingest", remote)
+	return routes
 }
 
 func number(text []byte) int {

@@ -5,7 +5,9 @@ import (
 	"context"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/internal/aside"
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 )
 
 // ForwardStatus is how far forwarding to one registry has come.
@@ -20,11 +22,15 @@ type ForwardStatus struct {
 	// Examples are the first few claims that are set aside.
 	Examples []Refusal `json:"examples"`
 	Failure  string    `json:"failure"`
+	// RestoredAt is when the registry was last found to have lost claims, if it ever was.
+	RestoredAt *time.Time `json:"restoredAt,omitzero"`
+	// Resending says how that showed, until the cursor is back where it was.
+	Resending string `json:"resending,omitzero"`
 }
 
 // NeedsAttention reports whether someone should look at it.
 func (s ForwardStatus) NeedsAttention() bool {
-	overdue := s.Oldest != nil && time.Since(*s.Oldest) > time.Hour
+	overdue := s.Oldest != nil && time.Since(*s.Oldest) > aside.Overdue
 	return s.Failure != "" || s.Refused > 0 || overdue
 }
 
@@ -37,13 +43,24 @@ func (f *Forwarder) Status(ctx context.Context) (s ForwardStatus, err error) {
 	}
 	s.Failure = at.failure
 
-	const query = `SELECT COUNT(*), COUNT(NULLIF(retry_at, 0)), COALESCE(MIN(CASE WHEN retry_at > 0 THEN seq END), 0)
-		FROM refusals WHERE url = ?`
-	var setAside, firstRetrying int64
-	if _, err := database.Row(ctx, f.DB, query, s.Registry)(&setAside, &s.Retrying, &firstRetrying); err != nil {
+	seen, err := f.loadTarget(ctx, f.DB)
+	if err != nil {
 		return s, err
 	}
-	s.Refused = setAside - s.Retrying
+	s.RestoredAt = httpapi.OrNull(seen.RestoredAt)
+	if at.sent < seen.LostUpTo {
+		s.Resending = seen.Loss
+	}
+
+	s.Retrying, s.Refused, err = f.setAside().Count(ctx, f.DB)
+	if err != nil {
+		return s, err
+	}
+	const query = "SELECT COALESCE(MIN(seq), 0) FROM refusals WHERE url = ? AND retry_at > 0"
+	firstRetrying, err := database.Value[int64](ctx, f.DB, query, s.Registry)
+	if err != nil {
+		return s, err
+	}
 
 	size, err := f.Ledger.Size(ctx)
 	if err != nil {
