@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/signer"
@@ -28,9 +27,7 @@ func (a *app) forwardCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				report(a, map[string]int64{"claims": changed}, func() {
-					a.printf("%s %s.", count(changed, "claim"), done)
-				})
+				a.reportChanged(changed, done)
 				return n.Flush(ctx)
 			})
 	}
@@ -64,21 +61,18 @@ func (a *app) reportRewound(cursors int64) {
 	report(a, map[string]int64{"rewound": cursors}, func() { a.printf("Rewound %s.", count(cursors, "cursor")) })
 }
 
-func (a *app) mirrorCommand() *cobra.Command {
-	return group("mirror", "Work with the registries that this one follows",
-		a.nodeCommand("rewind", "Read every mirrored domain again, so that skipped claims get another try", takes(),
-			func(ctx context.Context, n *node.Node, _ []string) error {
-				rewound, err := mirror.Rewind(ctx, n.DB)
-				if err == nil {
-					a.reportRewound(rewound)
-				}
-				return err
-			}))
+func (a *app) reportChanged(claims int64, done string) {
+	report(a, map[string]int64{"claims": claims}, func() { a.printf("%s %s.", count(claims, "claim"), done) })
+}
+
+// isChosen reports whether --registry, which may be empty, selects a section's URL.
+func isChosen(url, flag string) bool {
+	return flag == "" || typed.SameRegistry(strings.ToLower(url), strings.ToLower(flag))
 }
 
 func chooseForwarders(n *node.Node, address string) ([]*signer.Forwarder, error) {
 	chosen := slices.DeleteFunc(slices.Clone(n.Forwarders), func(f *signer.Forwarder) bool {
-		return address != "" && !typed.SameRegistry(strings.ToLower(f.Settings.URL), strings.ToLower(address))
+		return !isChosen(f.Settings.URL, address)
 	})
 	if len(chosen) == 0 && address != "" {
 		return nil, usagef("%s has no such [[forward]] section", n.Config.Path)
@@ -131,6 +125,11 @@ func (a *app) listRefusals(ctx context.Context, n *node.Node, address string) er
 			a.sayf("Only the first %d of %s are listed.", maxListedRefusals, forwarder.Settings.URL)
 		}
 	}
+	a.reportRefusals(all)
+	return nil
+}
+
+func (a *app) reportRefusals(all []signer.Refusal) {
 	report(a, all, func() {
 		rows := [][]string{{"REGISTRY", "CLAIM", "NEXT TRY", "REASON"}}
 		for _, r := range all {
@@ -138,5 +137,4 @@ func (a *app) listRefusals(ctx context.Context, n *node.Node, address string) er
 		}
 		a.table("", rows)
 	})
-	return nil
 }

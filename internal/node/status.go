@@ -39,10 +39,20 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 			return s, err
 		}
 		s.Forwards = append(s.Forwards, forward)
+		if forward.Resending != "" {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("%s has lost claims, as after a restore: %s; "+
+				"the whole ledger is being sent again", forward.Registry, forward.Resending))
+		}
 	}
 	s.Mirrors, err = mirror.Statuses(ctx, n.DB, n.Config.Mirrors)
 	if err != nil {
 		return s, err
+	}
+	for _, m := range s.Mirrors {
+		if m.Overdue() {
+			s.Warnings = append(s.Warnings, fmt.Sprintf(`claims of %s from %s have been retried since %s; `+
+				`see "mir-keyd mirror list"`, m.Domain, m.Registry, m.WaitingSince.UTC().Format(time.RFC3339)))
+		}
 	}
 
 	tokens, err := n.Tokens.List(ctx)

@@ -2,16 +2,18 @@
 // registry with nothing: each claim is verified afresh.
 //
 // Each domain has a stored cursor into the source's listing by arrival. The cursor
-// passes a claim only once it is durable here, or has been rejected here. It never
-// passes one that could not be checked. Reading a page twice is harmless.
+// passes a claim only once it is durable here, or is set aside to be read again or
+// reported. Reading a page twice is harmless.
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/client"
@@ -28,9 +30,20 @@ type Mirror struct {
 	DB       *database.DB
 	Registry *registry.Service
 	Log      *slog.Logger
+	// Now replaces the clock.
+	Now func() time.Time
 
-	// explain, if set, adds to a failure what the settings say about its cause.
+	// retriesFirst changes with each round, so that under a rate limit neither kind of page starves the other.
+	retriesFirst bool
+	// explain adds to a failure what the settings say about its cause.
 	explain func(error) error
+}
+
+func (m *Mirror) now() time.Time {
+	if m.Now == nil {
+		return time.Now()
+	}
+	return m.Now()
 }
 
 // Run follows until ctx ends, in one process at a time.
@@ -52,7 +65,8 @@ func (m *Mirror) keepFollowing(ctx context.Context, source *client.Client) {
 	failures := 0
 	for {
 		wait := interval
-		if err := m.catchUp(ctx, source); err != nil {
+		more, err := m.catchUp(ctx, source)
+		if err != nil {
 			failures++
 			if failures == 1 && ctx.Err() == nil {
 				m.Log.Warn("mirroring failed, and will be retried", "registry", m.Settings.URL, "error", err)
@@ -64,6 +78,9 @@ func (m *Mirror) keepFollowing(ctx context.Context, source *client.Client) {
 		} else {
 			failures = 0
 		}
+		if more && !isRateLimit(err) { // one domain's failure does not slow another's backlog
+			wait = 0
+		}
 
 		if !pause.For(ctx, wait) {
 			return
@@ -71,38 +88,72 @@ func (m *Mirror) keepFollowing(ctx context.Context, source *client.Client) {
 	}
 }
 
-// catchUp copies what is new of each domain, and records in its status how that went.
-// A domain that fails does not hold up the others.
-func (m *Mirror) catchUp(ctx context.Context, source *client.Client) error {
+func isRateLimit(err error) bool {
+	refusal, ok := errors.AsType[*client.Error](err)
+	return ok && refusal.Status == http.StatusTooManyRequests
+}
+
+// catchUp gives each domain a turn, records in its status how that went, and reports whether
+// any has more to read. A domain that fails does not hold up the others.
+func (m *Mirror) catchUp(ctx context.Context, source *client.Client) (more bool, err error) {
 	logKey, logErr := sourceLogKey(ctx, source)
+	m.retriesFirst = !m.retriesFirst
 
 	var failures []error
 	for _, domain := range m.Settings.Domains {
-		saved, err := load(ctx, m.DB, m.Settings.URL, domain)
+		c, err := open(ctx, m.DB, Followed{Registry: m.Settings.URL, Domain: domain})
 		if err != nil {
-			return err
+			return false, err
 		}
-		s := saved
 
 		failure := logErr // without the log's key, no cursor can be trusted
 		if failure == nil {
-			s.useLog(logKey)
-			failure = m.copyPages(ctx, source, &s, &saved)
+			var unfinished bool
+			unfinished, failure = m.follow(ctx, source, &c, logKey)
+			more = more || unfinished
+		}
+		if errors.Is(failure, errMoved) {
+			continue
 		}
 
-		if m.explain != nil {
-			failure = m.explain(failure)
-		}
-		s.Failure = ""
+		shown := ""
 		if failure != nil {
-			s.Failure = terminal.Excerpt(failure.Error())
+			failure = m.explain(failure)
+			shown = terminal.Excerpt(failure.Error())
 		}
-		if s != saved && ctx.Err() == nil {
-			failure = errors.Join(failure, save(ctx, m.DB, s, saved))
+		if ctx.Err() == nil {
+			failure = errors.Join(failure, c.saveFailure(ctx, m.DB, shown))
 		}
 		failures = append(failures, failure)
 	}
-	return errors.Join(failures...)
+	return more, errors.Join(failures...)
+}
+
+// pagesPerTurn bounds how long new claims, retries and other domains wait for each other.
+const pagesPerTurn = 25
+
+// follow reads some pages of new claims and some of retries, and reports whether either has more.
+func (m *Mirror) follow(ctx context.Context, source *client.Client, c *cursor, logKey string) (more bool, err error) {
+	if err := c.useLog(ctx, m.DB, logKey); err != nil {
+		return false, err
+	}
+	steps := []func(context.Context, *client.Client, *cursor) (bool, error){m.copyPage, m.retryPage}
+	if m.retriesFirst {
+		slices.Reverse(steps)
+	}
+	for _, step := range steps {
+		unfinished := true
+		var failure error
+		for pages := 0; unfinished && pages < pagesPerTurn; pages++ {
+			unfinished, failure = step(ctx, source, c)
+		}
+		if isRateLimit(failure) {
+			return false, failure
+		}
+		more = more || unfinished
+		err = cmp.Or(err, failure)
+	}
+	return more, err
 }
 
 // sourceLogKey returns the key of the source's log, or "" for a registry that keeps none.
@@ -112,30 +163,4 @@ func sourceLogKey(ctx context.Context, source *client.Client) (string, error) {
 		err = nil
 	}
 	return terminal.Excerpt(log.VerifierKey), err
-}
-
-// useLog starts over if the source has another log than before: it was restored, and
-// its sequence may differ.
-func (s *Status) useLog(key string) {
-	if s.logKey != key {
-		s.logKey = key
-		s.cursor = ""
-		s.Skipped = 0
-	}
-}
-
-// copyPages advances s to the end of the listing. It saves s between pages, and keeps
-// in saved what it last tried to save. Saving after the last page is left to the caller.
-func (m *Mirror) copyPages(ctx context.Context, source *client.Client, s, saved *Status) error {
-	for {
-		more, err := m.copyPage(ctx, source, s)
-		if err != nil || !more {
-			return err
-		}
-		err = save(ctx, m.DB, *s, *saved)
-		*saved = *s
-		if err != nil {
-			return err
-		}
-	}
 }

@@ -79,6 +79,7 @@ func startSteppedMirror(t *testing.T) *steppedMirror {
 			Own:    func(string) *registry.OwnKeys { return nil },
 		}),
 		Log: slog.New(slog.DiscardHandler),
+		Now: m.clock.Now,
 	}
 	var running sync.WaitGroup
 	running.Go(func() { m.Run(t.Context()) })
@@ -96,18 +97,22 @@ func (m *steppedMirror) nextRound(t *testing.T) string {
 	<-m.waiting
 	status := Must(mirror.Statuses(t.Context(), m.DB, []config.Mirror{m.Settings}))(t)[0]
 	stored := Must(m.Registry.Ledger.Size(t.Context()))(t)
-	return fmt.Sprintf("stored=%d skipped=%d failing=%t", stored, status.Skipped, status.NeedsAttention())
+	return fmt.Sprintf("stored=%d skipped=%d retrying=%d failing=%t",
+		stored, status.Skipped, status.Retrying, status.Failure != "")
 }
 
-// The cursor passes a claim only on a verdict about the claim itself. A trouble that
-// will pass holds it, so that the claim is stored once the trouble is over.
+// A trouble that will pass skips no claim: it is stored once the trouble is over.
 func TestAMirrorSkipsNothingDuringAnOutage(t *testing.T) {
-	const held, caughtUp = "stored=0 skipped=0 failing=true", "stored=1 skipped=0 failing=false"
+	const (
+		held     = "stored=0 skipped=0 retrying=0 failing=true"
+		setAside = "stored=0 skipped=0 retrying=1 failing=false"
+		caughtUp = "stored=1 skipped=0 retrying=0 failing=false"
+	)
 
 	t.Run("keys cannot be looked up, which is a 503", func(t *testing.T) {
 		m := startSteppedMirror(t)
 		m.keysDown.Store(true)
-		Equal(t, "during the outage", m.nextRound(t), held)
+		Equal(t, "during the outage", m.nextRound(t), setAside)
 		m.keysDown.Store(false)
 		m.clock.Advance(time.Minute) // a failed lookup is remembered for a moment
 		Equal(t, "after it", m.nextRound(t), caughtUp)
@@ -116,7 +121,7 @@ func TestAMirrorSkipsNothingDuringAnOutage(t *testing.T) {
 	t.Run("the clock is behind", func(t *testing.T) {
 		m := startSteppedMirror(t)
 		m.clock.Advance(-time.Hour)
-		Equal(t, "while the claim is in the future", m.nextRound(t), held)
+		Equal(t, "while the claim is in the future", m.nextRound(t), setAside)
 		m.clock.Advance(time.Hour)
 		Equal(t, "after it", m.nextRound(t), caughtUp)
 	})

@@ -163,7 +163,21 @@ func TestAMirrorVerifiesAfreshAndCanBeRewound(t *testing.T) {
 	i := start(t, settings{domain: "-", resolver: stale.Addr, tail: fmt.Sprintf("[[mirror]]\nurl = %q\ndomains = ['partner.example']\ninterval = '1s'", source.url())})
 	Eventually(t, "the claim is skipped", func() bool { return strings.Contains(i.ok("status"), "1 skipped") })
 	Equal(t, "claims", i.size(), 0)
+	Contains(t, i.ok("mirror", "list", "--registry", source.url()), "KEY_NOT_FOUND")
+	Contains(t, i.ok("mirror", "retry"), "1 claim queued")
+	Contains(t, i.ok("mirror", "drop"), "0 claims")
+	Contains(t, i.exits(1, "", "mirror", "retry", "claim_0"), "not set aside")
+	i.exits(2, "", "mirror", "drop", "")
 	stale.Set(t, txt(issuer))
 	i.ok("mirror", "rewind")
 	Eventually(t, "it arrives", func() bool { return i.size() == 1 })
+}
+
+func TestVerifyCallsAnOutageAnOutage(t *testing.T) {
+	t.Parallel()
+	// The site's address is not public, so it is never dialled, and DNS has only the newer key.
+	resolver := StartResolver(t, "partner.example. A 127.0.0.1", txt(NewIssuer("partner.example", "new")))
+	i := newInstall(t, settings{domain: "-", resolver: resolver.Addr})
+	old := signedBy(t, NewIssuer("partner.example", "old"), "{}")
+	Contains(t, i.exits(1, old+"\n"+old, "verify"), "KEY_NOT_FOUND", "this is an outage", "2 of the rejected")
 }
