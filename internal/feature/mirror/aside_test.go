@@ -104,7 +104,8 @@ func (p *pair) after(d time.Duration) string {
 	}
 	s := p.status()
 	stored := Must(p.Registry.Ledger.Size(p.t.Context()))(p.t)
-	return strings.TrimSpace(fmt.Sprintf("stored=%d skipped=%d retrying=%d %s", stored, s.Skipped, s.Retrying, s.Failure))
+	counts := fmt.Sprintf("stored=%d skipped=%d retrying=%d", stored, s.Skipped, s.Retrying)
+	return strings.TrimSpace(counts + " " + s.Failure)
 }
 
 func TestNoClaimHoldsUpLaterOnes(t *testing.T) {
