@@ -56,6 +56,10 @@ func (s *Search) queries() (queries []Query, err error) {
 		return nil, errors.New("the time range is empty; after must be earlier than before")
 	}
 
+	if slices.Contains(s.Subjects, "") { // or an unset variable would list other people's claims
+		return nil, errors.New("a subject is empty; give its 64 hex digits, or leave it out")
+	}
+
 	subjects := slices.Clone(s.Subjects)
 	if len(subjects) == 0 {
 		subjects = []string{""}

@@ -87,6 +87,10 @@ type Query struct {
 	Subject, Domain, Type string
 	// After and Before are exclusive.
 	After, Before time.Time
+	// Since is an inclusive After.
+	Since time.Time
+	// Key is a fingerprint, and needs Domain.
+	Key string
 	// Order defaults to NewestFirst.
 	Order Order
 	// PageSize defaults to 200, the most that a registry gives.
@@ -109,6 +113,12 @@ func (q Query) filter() url.Values {
 func (q Query) params() url.Values {
 	params := q.filter()
 	params.Set("limit", strconv.Itoa(cmp.Or(q.PageSize, fullPage)))
+	if q.Key != "" {
+		params.Set("key", q.Key)
+	}
+	if q.Since.After(q.After) {
+		q.After = q.Since.Add(-time.Nanosecond) // which older registries understand too
+	}
 	for name, bound := range map[string]time.Time{"after": q.After, "before": q.Before} {
 		if !bound.IsZero() {
 			params.Set(name, bound.UTC().Format(time.RFC3339Nano))

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
@@ -25,6 +26,7 @@ type lookupFlags struct {
 	policy
 	search     client.Search
 	registries []string
+	since      time.Time
 	limit      int
 	export     string
 	forget     bool
@@ -32,9 +34,18 @@ type lookupFlags struct {
 
 func (a *app) lookupCommand() *cobra.Command {
 	var f lookupFlags
-	command := a.command("lookup --registry URL --subject HASH",
+	var command *cobra.Command
+	command = a.command("lookup --registry URL --subject HASH",
 		"Find claims at several registries, and check both the claims and the registries", takes(),
-		func(ctx context.Context, _ []string) error { return a.lookup(ctx, f) })
+		func(ctx context.Context, _ []string) error {
+			if err := f.checkNotWidened(command.Flags()); err != nil {
+				return err
+			}
+			if !f.since.IsZero() {
+				f.search.After = f.since.Add(-time.Nanosecond)
+			}
+			return a.lookup(ctx, f)
+		})
 	command.Example = `  mir-keyd lookup --registry https://a.example --registry https://b.example --subject 5a5a…
   mir-keyd lookup --registry https://a.example --key 39d8…`
 	f.addFlags(command)
@@ -44,11 +55,28 @@ func (a *app) lookupCommand() *cobra.Command {
 	flags.StringVar(&f.search.Type, "type", "", "only claims of this `TYPE`")
 	flags.StringVar(&f.search.Key, "key", "", "find the domain of the key with this `FINGERPRINT`")
 	timeFlag(command, &f.search.After, "after", "only claims dated after `TIME`")
+	timeFlag(command, &f.since, "since", "only claims dated at or after `TIME`")
+	command.MarkFlagsMutuallyExclusive("after", "since")
 	timeFlag(command, &f.search.Before, "before", "only claims dated before `TIME`")
 	flags.IntVar(&f.limit, "limit", 10_000, "read at most `N` claims for each subject and registry")
 	flags.StringVar(&f.export, "export", "", "write claims, keys and proofs to `FILE`, for verify to check offline")
 	flags.BoolVar(&f.forget, "forget", false, "forget these registries' earlier logs, as after an announced restore")
 	return command
+}
+
+// checkNotWidened refuses an empty flag that says whose claims are meant, as the registry does.
+func (f lookupFlags) checkNotWidened(flags *pflag.FlagSet) error {
+	noSubject := len(f.search.Subjects) == 0
+	for name, widens := range map[string]bool{
+		"subject": noSubject,
+		"domain":  noSubject && f.Domain == "",
+		"key":     f.search.Key == "",
+	} {
+		if widens && flags.Changed(name) {
+			return usagef("--%s is empty; is a shell variable unset? Give a value, or leave the flag out", name)
+		}
+	}
+	return nil
 }
 
 // registryAddresses returns each registry once, however often and in whatever spelling it was named.

@@ -55,8 +55,6 @@ func (a *app) statusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			status.Warnings = append(status.Warnings, n.SubjectWarnings...)
-			status.OK = status.OK && len(n.SubjectWarnings) == 0
 			report(a, status, func() { a.printStatus(status) })
 			return failIf(!status.OK)
 		})
@@ -94,7 +92,11 @@ func (a *app) printStatus(status node.Status) {
 		}
 	}
 	for _, m := range status.Mirrors {
-		a.printf("mirror of %s from %s: %s, %d skipped", m.Domain, m.Registry, cmp.Or(m.Failure, "ok"), m.Skipped)
+		a.printf("mirror of %s from %s: %s, %d skipped, %d being retried",
+			m.Domain, m.Registry, cmp.Or(m.Failure, "ok"), m.Skipped, m.Retrying)
+		for _, refusal := range m.Examples {
+			a.printf("  %s: %s: %s", refusal.ClaimID, refusal.Code, refusal.Message)
+		}
 	}
 	a.list("warning: ", status.Warnings)
 	a.list("problem: ", status.Problems)

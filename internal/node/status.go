@@ -29,6 +29,7 @@ const tokenNotice = 7 * 24 * time.Hour
 // Status adds the rest of the installation to the domains' statuses.
 func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status, err error) {
 	s.Domains = domains
+	s.Warnings = slices.Clone(n.SubjectWarnings)
 	s.Claims, err = n.Ledger.Size(ctx)
 	if err != nil {
 		return s, err
