@@ -33,6 +33,9 @@ func (l *Ledger) Erase(ctx context.Context, id, reason string) (bool, error) {
 		if err := tx.Exec(ctx, wipeClaim, seq); err != nil {
 			return err
 		}
+		if err := tx.NeedScrub(ctx); err != nil {
+			return err
+		}
 		return tx.Exec(ctx, "DELETE FROM refusals WHERE seq = ?", seq)
 	})
 	l.db.Scrub()

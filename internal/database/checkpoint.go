@@ -62,6 +62,13 @@ func (c *checkpointer) checkpoint(mode string) (pages int, done bool) {
 	return pages, err == nil && busy == 0
 }
 
+// copyLog copies what it can without waiting for anyone. It returns the log's length, and how much of it is copied.
+func (c *checkpointer) copyLog() (pages, copied int) {
+	var busy int
+	_ = c.pool.QueryRow("PRAGMA wal_checkpoint(PASSIVE)").Scan(&busy, &pages, &copied) // a failure copies nothing
+	return pages, copied
+}
+
 func (c *checkpointer) run(ctx context.Context) {
 	failures := 0
 	wait := checkInterval
@@ -92,7 +99,7 @@ func (c *checkpointer) restart(ctx context.Context) bool {
 	// Each round copies what was written during the one before.
 	before := 0
 	for range copyRounds {
-		pages, _ := c.checkpoint("PASSIVE")
+		pages, _ := c.copyLog()
 		// SQLite would leave all the syncing to the last checkpoint, and still does its own then.
 		if file, err := c.file(); err == nil {
 			_ = syscall.Fsync(file)

@@ -11,6 +11,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"net"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
@@ -62,19 +63,30 @@ func Open(ctx context.Context, options Options) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db.pool.SetMaxOpenConns(poolSize)
-	db.pool.SetMaxIdleConns(poolSize)
 	if err := db.migrate(ctx); err != nil {
 		return nil, errors.Join(db.blameDisk(err), db.Close())
 	}
 	return db, nil
 }
 
+func limitPool(pool *sql.DB, size int) {
+	pool.SetMaxOpenConns(size)
+	pool.SetMaxIdleConns(size)
+}
+
+// closePool does not mind a connection that was dropped in a failover.
+func closePool(pool *sql.DB) error {
+	if err := pool.Close(); !errors.Is(err, net.ErrClosed) {
+		return err
+	}
+	return nil
+}
+
 // Close waits for a write in progress and closes all connections.
 func (db *DB) Close() error {
 	db.turn <- struct{}{}
 	defer func() { <-db.turn }()
-	return errors.Join(db.engine.close(), db.pool.Close())
+	return errors.Join(db.engine.close(), closePool(db.pool))
 }
 
 // IsPostgres reports which engine is in use.
@@ -121,14 +133,6 @@ func (db *DB) Snapshot(ctx context.Context, fn func(Querier) error) error {
 	}
 	defer tx.Rollback() //nolint:errcheck // nothing was written
 	return fn(session{conn: tx, rebind: db.engine.rebind})
-}
-
-// Scrub removes deleted content from SQLite's write-ahead log, if no reader is
-// in the way. Otherwise later writes overwrite it.
-func (db *DB) Scrub() {
-	db.turn <- struct{}{}
-	defer func() { <-db.turn }()
-	db.engine.scrub()
 }
 
 // Micros returns t as it is stored.

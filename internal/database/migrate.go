@@ -17,14 +17,19 @@ const (
 // All steps share one ordinary write transaction. So a kill leaves the old schema whole, and no running daemon can
 // add a row that a step has already passed over.
 func (db *DB) migrate(ctx context.Context) error {
+	if p, ok := db.engine.(*postgres); ok {
+		if err := p.checkSchema(ctx); err != nil {
+			return err
+		}
+		if p.onStandby {
+			return db.checkMigrated(ctx)
+		}
+	}
 	lock, err := db.Lock(ctx, "migrate")
 	if err != nil {
 		return err
 	}
 	defer lock.Release()
-	if err := db.checkNotHidden(ctx); err != nil {
-		return err
-	}
 	stored, err := db.storedSchema(ctx)
 	if err != nil {
 		return fmt.Errorf("cannot read the database: %w", err)
@@ -50,27 +55,16 @@ func (db *DB) migrate(ctx context.Context) error {
 	})
 }
 
-// checkNotHidden fails if an installation lies further along PostgreSQL's search path than the schema that new tables
-// go to. goose looks only in the latter, so an empty installation would be made in front of the real one.
-func (db *DB) checkNotHidden(ctx context.Context) error {
-	if !db.IsPostgres() {
-		return nil
-	}
-	// It takes both tables, since another program may have a schema_versions too.
-	const query = `SELECT nspname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
-		WHERE pg_class.oid IN (to_regclass('schema_versions'), to_regclass('log_hashes'))
-		AND nspname <> current_schema()
-		GROUP BY nspname HAVING COUNT(*) = 2`
-	schema, err := Value[string](ctx, db, query)
+// checkMigrated is all that can be done on a standby.
+func (db *DB) checkMigrated(ctx context.Context) error {
+	stored, err := Value[int64](ctx, db, selectSchema)
 	if err != nil {
 		return fmt.Errorf("cannot read the database: %w", err)
 	}
-	if schema != "" {
-		const format = "the installation is in the PostgreSQL schema %q, but search_path starts with another; " +
-			"add search_path=%[1]s to the database URL"
-		return fmt.Errorf(format, schema)
+	if stored < SchemaVersion() {
+		return fmt.Errorf("the database needs a migration, but %w", errReadOnly)
 	}
-	return nil
+	return checkKnown(stored)
 }
 
 // storedSchema returns the database's version, which is 0 for a new one. Every release reads the table of versions

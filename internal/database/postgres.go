@@ -1,64 +1,61 @@
 package database
 
 import (
-	"cmp"
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
+)
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
-
-	"github.com/mir-keyd/mir-keyd/internal/system/pause"
+// Behind a pooler, each connection takes one of its few: 20 in a stock PgBouncer. So a process reads on fewer there,
+// and soon gives back those that it does not use.
+const (
+	pooledReaders  = 4
+	pooledIdleTime = 5 * time.Second
 )
 
 type postgres struct {
 	session
+	server *server
 	// Writes and locks have their own connections, so readers cannot starve them.
-	writers, locks *sql.DB
+	writers *sql.DB
+	locks   *lockKeeper
+	// schema holds the installation, and sets its locks apart from another's.
+	schema string
+	// onStandby means that no primary was found at the start.
+	onStandby bool
 }
 
 func openPostgres(ctx context.Context, address string) (engine, *sql.DB, error) {
-	config, err := pgx.ParseConfig(address)
-	if err != nil { // not wrapped: it quotes the address, which may hold a password
-		return nil, nil, errors.New("database is not a valid PostgreSQL URL; write postgres://user:password@host/name")
+	server, err := newServer(address)
+	if err != nil {
+		return nil, nil, err
 	}
-	config.ConnectTimeout = cmp.Or(config.ConnectTimeout, 5*time.Second)
-	config.RuntimeParams["application_name"] = "mir-keyd"
-	config.RuntimeParams["jit"] = "off"
-	// Let the server notice a dead host, which may hold locks.
-	config.RuntimeParams["tcp_keepalives_idle"] = "10"
-	config.RuntimeParams["tcp_keepalives_interval"] = "5"
-	config.RuntimeParams["tcp_keepalives_count"] = "3"
+	pooled, err := server.checkPooler(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
 
-	pool := stdlib.OpenDB(*config)
-	if err := pool.PingContext(ctx); err != nil {
-		return nil, nil, errors.Join(fmt.Errorf("cannot reach PostgreSQL: %w", err), pool.Close())
+	pool := sql.OpenDB(connector{server: server, onlyReads: true})
+	limitPool(pool, poolSize)
+	if pooled {
+		limitPool(pool, pooledReaders)
+		pool.SetConnMaxIdleTime(pooledIdleTime)
 	}
-	p := &postgres{
-		writers: stdlib.OpenDB(*config, stdlib.OptionAfterConnect(prepareWriter)),
-		locks:   stdlib.OpenDB(*config),
-	}
+	p := &postgres{server: server}
 	p.session = session{conn: pool, rebind: p.rebind}
+	p.schema, err = currentSchema(ctx, p)
+	if err != nil {
+		return nil, nil, errors.Join(err, pool.Close())
+	}
+	p.onStandby = !server.sawPrimary()
+	p.writers = sql.OpenDB(connector{server: server, settings: writerSettings()})
+	p.writers.SetMaxIdleConns(1)
+	p.locks = startLockKeeper(server, p.schema)
 	return p, pool, nil
-}
-
-// prepareWriter insists on durable commits, keeping a stronger setting, and keeps
-// a frozen daemon from holding the write lock for ever.
-func prepareWriter(ctx context.Context, conn *pgx.Conn) error {
-	_, err := conn.Exec(ctx, fmt.Sprintf(`
-		SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
-		SET default_transaction_isolation = 'read committed';
-		SET lock_timeout = %d;
-		SET idle_in_transaction_session_timeout = %d`,
-		writeTimeout.Milliseconds(), writeTimeout.Milliseconds()/2))
-	return err
 }
 
 func (p *postgres) rebind(query string) string {
@@ -72,68 +69,93 @@ func (p *postgres) rebind(query string) string {
 	return out.String()
 }
 
-func (p *postgres) write(ctx context.Context, fn func(*Tx) error) error {
-	open, err := p.writers.BeginTx(ctx, nil)
-	if err != nil {
-		return err
-	}
-	defer open.Rollback() //nolint:errcheck // does nothing after a commit
+const (
+	// beginWrite takes the write lock, and says whether commits wait for a standby. Only remote_apply is stronger
+	// than "on". The value is fixed for each transaction, since a reload may lower the session's at any time.
+	beginWrite = `SELECT current_setting('synchronous_standby_names') <> '',
+		set_config('synchronous_commit',
+			CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true),
+		pg_advisory_xact_lock(?), pg_advisory_xact_lock_shared(?)`
 
+	// A commit whose wait for the standby was cut short is visible all the same, and a retry that finds it writes
+	// nothing. PostgreSQL waits only for transactions that wrote to its log, so such a one is given something to write.
+	// The log is replicated in order, so all that the transaction has read is then safe too.
+	forceWait = "SELECT pg_logical_emit_message(true, 'mir-keyd', '') WHERE txid_current_if_assigned() IS NULL"
+)
+
+var errNotReplicated = errors.New("the wait for PostgreSQL's synchronous standby was cancelled, " +
+	"so the write may not survive a failover; check the standby, and try again")
+
+func (p *postgres) write(ctx context.Context, fn func(*Tx) error) error {
+	defer p.server.watchWrite(ctx)()
+
+	// ctx may end the transaction only until its commit begins.
+	untilCommit, abort := context.WithCancel(context.WithoutCancel(ctx))
+	detach := context.AfterFunc(ctx, abort)
+	open, err := p.writers.BeginTx(untilCommit, nil)
+	if err == nil {
+		err = p.fill(ctx, open, fn)
+	}
+	if !detach() && err == nil {
+		err = ctx.Err()
+	}
+	if err != nil {
+		if open != nil {
+			_ = open.Rollback() // a failure ends the connection, and so the transaction
+		}
+		abort()
+		return err
+	}
+
+	// A commit is left to finish. To cancel its wait for the standby would show readers what a failover can lose.
+	committed := make(chan error, 1)
+	go func() {
+		defer abort()
+		committed <- p.commit(open)
+	}()
+	select {
+	case err := <-committed:
+		return err
+	case <-ctx.Done():
+		return fmt.Errorf("PostgreSQL has not confirmed the commit; is its synchronous standby down? %w", ctx.Err())
+	}
+}
+
+// fill does all of a write but its commit.
+func (p *postgres) fill(ctx context.Context, open *sql.Tx, fn func(*Tx) error) error {
 	tx := &Tx{executor: session{conn: open, rebind: p.rebind}, insertInto: "INSERT INTO "}
-	if err := tx.Exec(ctx, "SELECT pg_advisory_xact_lock(?)", lockID("write")); err != nil {
+	ids := advisoryIDs(p.schema, "write")
+	var hasStandby bool
+	var unused sql.NullString
+	if _, err := Row(ctx, tx, beginWrite, ids.own, ids.shared)(&hasStandby, &unused, &unused, &unused); err != nil {
 		return err
 	}
-	if err := fn(tx); err != nil {
+	if err := fn(tx); err != nil || !hasStandby {
 		return err
 	}
-	return open.Commit()
+	return tx.Exec(ctx, forceWait)
+}
+
+// commit fails where PostgreSQL reports success with only a warning that the standby may lack the transaction.
+func (p *postgres) commit(open *sql.Tx) error {
+	before := p.server.cancelledWaits.Load()
+	if err := open.Commit(); err != nil {
+		return err
+	}
+	if p.server.cancelledWaits.Load() != before {
+		return errNotReplicated
+	}
+	return nil
 }
 
 func (p *postgres) tryLock(ctx context.Context, name string) (*Lock, error) {
-	conn, err := p.locks.Conn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	// A session that may hold the lock must never return to the pool.
-	discard := func() { _ = conn.Raw(func(any) error { return driver.ErrBadConn }) }
-	var got bool
-	if err := conn.QueryRowContext(ctx, "SELECT pg_try_advisory_lock($1)", lockID(name)).Scan(&got); err != nil {
-		discard()
-		return nil, err
-	}
-	if !got {
-		return nil, cmp.Or(conn.Close(), ErrLocked)
-	}
-
-	run := func(query string, args ...any) error {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
-		defer cancel()
-		_, err := conn.ExecContext(ctx, query, args...)
-		return err
-	}
-	held, lose := context.WithCancel(ctx)
-	var watching sync.WaitGroup
-	watching.Go(func() { // the lock ends with its connection
-		defer lose()
-		for pause.For(held, time.Second) {
-			if err := run("SELECT 1"); err != nil {
-				return
-			}
-		}
-	})
-
-	release := func() {
-		lose()
-		watching.Wait()
-		if err := run("SELECT pg_advisory_unlock($1)", lockID(name)); err != nil {
-			discard()
-		}
-		_ = conn.Close()
-	}
-	return &Lock{Held: held, Release: release}, nil
+	return p.locks.tryLock(ctx, name)
 }
 
 // scrub leaves dead rows to PostgreSQL's own vacuum.
 func (p *postgres) scrub() {}
 
-func (p *postgres) close() error { return errors.Join(p.writers.Close(), p.locks.Close()) }
+func (p *postgres) close() error {
+	p.locks.close()
+	return closePool(p.writers)
+}

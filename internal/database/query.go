@@ -24,6 +24,8 @@ type Tx struct {
 	executor
 	// insertInto is how [Tx.Insert] starts a statement on this engine.
 	insertInto string
+	// scrubs is whether this engine has files to scrub.
+	scrubs bool
 }
 
 // Exec runs a statement.

@@ -31,7 +31,8 @@ type sqlite struct {
 	// for it, so without this a busy daemon would starve "revoke".
 	turnstile *flock.Flock
 
-	checkpointer *checkpointer
+	checkpointer  *checkpointer
+	stopScrubbing func()
 }
 
 func openSQLite(dir string, turn chan struct{}) (engine, *sql.DB, error) {
@@ -55,6 +56,7 @@ func openSQLite(dir string, turn chan struct{}) (engine, *sql.DB, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	limitPool(pool, poolSize)
 	s.statements = &statements{prepare: pool.PrepareContext}
 
 	s.writerPool, err = s.open(writeTimeout,
@@ -68,6 +70,7 @@ func openSQLite(dir string, turn chan struct{}) (engine, *sql.DB, error) {
 		return nil, nil, err
 	}
 	s.checkpointer = startCheckpointer(checkpoints, s.path, turn)
+	s.stopScrubbing = s.startScrubbing(turn)
 	return s, pool, nil
 }
 
@@ -101,7 +104,7 @@ func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
 	}
 
 	// Any error ends the transaction, so SQLite need not be able to undo one statement.
-	tx := &Tx{executor: s.writer, insertInto: "INSERT OR ROLLBACK INTO "}
+	tx := &Tx{executor: s.writer, insertInto: "INSERT OR ROLLBACK INTO ", scrubs: true}
 	begin := func() error { return tx.Exec(ctx, "BEGIN IMMEDIATE") }
 	if err := s.inTurnstile(ctx, begin); err != nil {
 		return err
@@ -131,13 +134,6 @@ func (s *sqlite) inTurnstile(ctx context.Context, lock func() error) error {
 	return lock()
 }
 
-func (s *sqlite) scrub() {
-	_ = s.inTurnstile(context.Background(), func() error {
-		s.checkpointer.checkpoint("TRUNCATE")
-		return nil
-	})
-}
-
 func (s *sqlite) lockFile(name string) (*flock.Flock, error) {
 	path := filepath.Join(s.lockDir, fmt.Sprintf("%016x", uint64(lockID(name))))
 	return flock.New(path), datadir.Touch(path)
@@ -156,6 +152,8 @@ func (s *sqlite) tryLock(ctx context.Context, name string) (*Lock, error) {
 }
 
 func (s *sqlite) close() error {
+	s.stopScrubbing()
+	s.scrub() // this process may have been the reader in the way
 	if s.writer != nil {
 		s.writer.closeAll()
 		_ = s.writerConn.Close()

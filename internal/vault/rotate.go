@@ -93,6 +93,10 @@ func (v *Vault) switchKey(ctx context.Context, fresh *masterKey, file string) er
 		if old.equal(fresh) {
 			return fmt.Errorf("%s holds the present master key; name a new file", file)
 		}
+		// The database's files keep boxes that the old key opens.
+		if err := tx.NeedScrub(ctx); err != nil {
+			return err
+		}
 		return reseal(ctx, tx, old, fresh)
 	})
 	if err != nil {
@@ -100,7 +104,7 @@ func (v *Vault) switchKey(ctx context.Context, fresh *masterKey, file string) er
 	}
 
 	v.master.Store(fresh)
-	v.db.Scrub() // the write-ahead log still holds boxes that the old key opens
+	v.db.Scrub()
 	return nil
 }
 

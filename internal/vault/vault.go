@@ -131,7 +131,11 @@ func (v *Vault) Put(ctx context.Context, tx *database.Tx, name string, value []b
 
 // Delete destroys a secret.
 func (v *Vault) Delete(ctx context.Context, tx *database.Tx, name string) error {
-	return tx.Exec(ctx, "DELETE FROM secrets WHERE name = ?", name)
+	deleted, err := tx.Change(ctx, "DELETE FROM secrets WHERE name = ?", name)
+	if err != nil || deleted == 0 {
+		return err
+	}
+	return tx.NeedScrub(ctx)
 }
 
 // Ensure returns a secret, first storing what create makes if there is none.

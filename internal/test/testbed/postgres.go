@@ -24,12 +24,16 @@ type Postgres struct {
 }
 
 func newPostgres(t testing.TB) *Postgres {
-	initdb := need.Program(t, "initdb")
+	return makePostgres(t, "initdb", "-U", "mir", "-A", "trust", "-E", "UTF8", "--locale=C")
+}
+
+// makePostgres starts a cluster whose data a program makes.
+func makePostgres(t testing.TB, program string, args ...string) *Postgres {
+	command := exec.Command(need.Program(t, program), append(args, "-D", "data", "--no-sync")...)
 	p := &Postgres{addr: FreeAddr(t), dir: Must(os.MkdirTemp("", "postgres"))(t)}
-	command := exec.Command(initdb, "-D", filepath.Join(p.dir, "data"), "-U", "mir", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync")
 	command.Dir, command.SysProcAttr = p.dir, Unprivileged(t, p.dir)
 	if output, err := command.CombinedOutput(); err != nil {
-		t.Fatalf("initdb: %v\n%s", err, output)
+		t.Fatalf("%s: %v\n%s", program, err, output)
 	}
 	p.Start(t)
 	return p
