@@ -27,19 +27,31 @@ func (a *app) eraseCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("%s: %w", args[0], err)
 			}
-			report(a, map[string]string{"erased": args[0]}, func() {
-				if changed {
-					a.printf("Erased %s. Backups, and registries that it was forwarded to, still hold it.", args[0])
-				} else {
-					a.printf("%s was erased before.", args[0])
-				}
-			})
+			a.reportErased(args[0], changed, n.DB.ScrubPending())
 			return nil
 		})
 	command.Flags().StringVar(&reason, "reason", "", "why, as `TEXT` that is kept but never served")
 	command.Flags().BoolVar(&list, "list", false, "list the erasures instead")
 	command.MarkFlagsMutuallyExclusive("reason", "list")
 	return command
+}
+
+func (a *app) reportErased(id string, changed, scrubPending bool) {
+	result := struct {
+		Erased       string `json:"erased"`
+		ScrubPending bool   `json:"scrubPending,omitzero"`
+	}{Erased: id, ScrubPending: scrubPending}
+	report(a, result, func() {
+		if changed {
+			a.printf("Erased %s. Backups, and registries that it was forwarded to, still hold it.", id)
+		} else {
+			a.printf("%s was erased before.", id)
+		}
+		if scrubPending {
+			a.printf("Scrubbing it from the database's files is pending, because a backup or another reader is " +
+				"using them. The daemon does it once that has ended, or else the backup or the next command.")
+		}
+	})
 }
 
 func (a *app) listErasures(ctx context.Context, n *node.Node) error {
