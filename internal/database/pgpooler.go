@@ -73,8 +73,8 @@ func askBackend(ctx context.Context, host *pgx.ConnConfig, conn *pgconn.PgConn) 
 	case err == nil:
 		return backend, nil
 	case bounded.Err() != nil && ctx.Err() == nil:
-		const format = "the pooler in front of PostgreSQL gave no connection in %s; check that it reaches the server, " +
-			"and that its pool (PgBouncer's default_pool_size) has %d for each mir-keyd process"
+		const format = "the pooler in front of PostgreSQL gave no connection in %s; check that it reaches the " +
+			"server, and that its pool (PgBouncer's default_pool_size) has %d for each mir-keyd process"
 		return "", fmt.Errorf(format, host.ConnectTimeout, pooledReaders+2)
 	default:
 		return "", fmt.Errorf("cannot reach PostgreSQL: %w", err)

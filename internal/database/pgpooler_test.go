@@ -48,7 +48,8 @@ func TestSettingsInTheURLHoldWithAndWithoutPgBouncer(t *testing.T) {
 				if strings.Contains(params, "OWN") { // the installation in public would be hidden until own has one
 					OK(t, refusal(t, address+"&search_path=own"))
 				}
-				const query = "SELECT concat_ws(' ', current_schema(), current_setting('work_mem'), current_setting('jit'))"
+				const query = `SELECT concat_ws(' ', current_schema(),
+					current_setting('work_mem'), current_setting('jit'))`
 				Equal(t, "settings", text(t, open(t, address+params), query), want)
 			})
 		}

@@ -52,7 +52,8 @@ func (p *postgres) checkSchema(ctx context.Context) error {
 	if err := p.checkNotHidden(ctx); err != nil {
 		return err
 	}
-	const query = `SELECT current_user, current_setting('search_path'), has_schema_privilege(current_schema(), 'CREATE'),
+	const query = `SELECT current_user, current_setting('search_path'),
+		has_schema_privilege(current_schema(), 'CREATE'),
 		EXISTS (SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = 'log_hashes')`
 	var role, path string
 	var mayCreate, installed bool
