@@ -2,13 +2,22 @@ package database_test
 
 import (
 	"context"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
 func doNothing(*database.Tx) error { return nil }
+
+// bounded only ends a call that would hang.
+func bounded(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	t.Cleanup(cancel)
+	return ctx
+}
 
 // addrOf returns the address of the node that answers.
 func addrOf(ctx context.Context, q database.Querier) (string, error) {
@@ -33,8 +42,8 @@ func follow(t *testing.T, address string) follower {
 func (f follower) movesTo(t *testing.T, primary *Postgres) {
 	t.Helper()
 	Eventually(t, "the lock is lost", func() bool { return f.lock.Held.Err() != nil })
-	Equal(t, "the readers' node", Must(addrOf(t.Context(), f.db))(t), primary.Addr())
-	OK(t, f.db.Write(t.Context(), func(tx *database.Tx) error {
+	Equal(t, "the readers' node", Must(addrOf(bounded(t), f.db))(t), primary.Addr())
+	OK(t, f.db.Write(bounded(t), func(tx *database.Tx) error {
 		Equal(t, "the writer's node", Must(addrOf(t.Context(), tx))(t), primary.Addr())
 		return nil
 	}))
@@ -56,9 +65,10 @@ func TestEveryConnectionFollowsThePrimary(t *testing.T) {
 	skipping := open(t, Via(t, address, standby.Addr()+","+old.Addr()))
 	Equal(t, "the node among two hosts", Must(addrOf(t.Context(), skipping))(t), old.Addr())
 
+	replaced := StartRelay(t, old.Addr())
+	silenced := follow(t, Via(t, address, replaced.Addr))
 	vanishing := StartRelay(t, old.Addr())
-	silenced := follow(t, Via(t, address, vanishing.Addr))
-	// Were the vanished host tried first again, the test would hang.
+	// Were the vanished host tried first again, connecting would outlast the test.
 	silencedHost := follow(t, Via(t, address, vanishing.Addr+","+standby.Addr())+"&connect_timeout=3600")
 	lingering := StartRelay(t, old.Addr())
 	stalled := follow(t, Via(t, address, lingering.Addr))
@@ -70,19 +80,17 @@ func TestEveryConnectionFollowsThePrimary(t *testing.T) {
 
 	// The old primary vanishes for some. For another it answers, but its commits wait for ever.
 	vanishing.Silence()
+	replaced.Silence()
+	replaced.Repoint(standby.Addr())
 	lingering.Repoint(standby.Addr())
-	reading := make(chan error)
-	go func() {
-		_, err := addrOf(t.Context(), silenced.db)
-		reading <- err
-	}()
+	var reading sync.WaitGroup
+	reading.Go(func() { _, _ = addrOf(bounded(t), silenced.db) })
 	old.Exec(t, "SELECT pg_terminate_backend(pid) FROM pg_stat_replication")
-	Fails(t, stalled.db.Write(t.Context(), doNothing))
+	Fails(t, stalled.db.Write(bounded(t), doNothing))
 	stalled.movesTo(t, standby)
 	silencedHost.movesTo(t, standby)
-	vanishing.Repoint(standby.Addr())
-	<-reading
 	silenced.movesTo(t, standby)
+	reading.Wait()
 
 	OK(t, fenced.lock.Held.Err())
 	old.Set(t, "default_transaction_read_only", "on")
