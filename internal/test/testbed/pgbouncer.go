@@ -64,7 +64,8 @@ func (b *PgBouncer) Repoint(t testing.TB, to *Postgres) {
 	b.configure(t, to.addr)
 	console := Must(pgconn.Connect(t.Context(), "postgres://mir@"+b.addr+"/pgbouncer?sslmode=disable"))(t)
 	defer console.Close(t.Context())
-	for _, command := range []string{"RELOAD", "KILL " + b.database, "RESUME " + b.database} {
-		Must(console.Exec(t.Context(), command).ReadAll())(t)
+	Must(console.Exec(t.Context(), "RELOAD").ReadAll())(t)
+	for _, command := range []string{"DISABLE", "KILL", "RESUME", "ENABLE"} {
+		Must(console.Exec(t.Context(), command+" "+b.database).ReadAll())(t)
 	}
 }
