@@ -33,7 +33,8 @@ type commit struct {
 	tx     *database.Tx
 	now    time.Time
 
-	frontier frontier // its size is the last sequence number
+	last     lastClaim
+	frontier frontier
 	// conditions holds the result of each condition that has been checked.
 	conditions map[Condition]bool
 	// records and replays hold what the group could collide with: both what was
@@ -90,6 +91,8 @@ func (l *Ledger) commit(ctx context.Context, group []*submission) error {
 	// Only what has committed may be remembered.
 	l.rememberStreams(c.streams)
 	l.frontier = c.frontier
+	l.last = c.last
+	l.confirmed.Store(c.last.seq)
 	return nil
 }
 
@@ -110,7 +113,11 @@ func (c *commit) readState(ctx context.Context, group []*submission) (err error)
 	}
 	c.claimRows = make([]any, 0, len(ids)*claimColumns)
 
-	c.frontier, err = c.ledger.frontier.current(ctx, c.tx)
+	c.last, err = c.ledger.readLastClaim(ctx, c.tx)
+	if err != nil {
+		return err
+	}
+	c.frontier, err = c.ledger.frontier.at(ctx, c.tx, c.last.seq)
 	if err != nil {
 		return err
 	}
@@ -259,6 +266,7 @@ func (c *commit) insert(parsed *claim.Claim, record *Record, stream int64) {
 		c.hashRows = append(c.hashRows, position, hash[:])
 	})
 	record.Seq = c.frontier.size
+	c.last = lastClaim{seq: record.Seq, ingested: database.Micros(record.IngestedAt)}
 	c.records[record.id()] = record
 	c.blocks = extendBlocks(c.blocks, record)
 

@@ -212,16 +212,21 @@ func (s *Service) answerIfStored(ctx context.Context, refused []*claim.Claim, ou
 		}
 	}
 	records, err := s.Ledger.lookUp(ctx, ids...)
+	if err != nil {
+		return err
+	}
+	var latest int64
 	for i, record := range records {
 		switch {
 		case record == nil: // the refusal stands
 		case record.contentHash == sha256.Sum256(refused[i].Canonical()):
 			outcomes[i] = Outcome{Record: record, Fate: Known, Err: servable(record)}
+			latest = max(latest, record.Seq)
 		default:
 			outcomes[i].Err = errSigReused
 		}
 	}
-	return err
+	return s.Ledger.awaitStandby(ctx, latest)
 }
 
 func (s *Service) submit(w http.ResponseWriter, r *http.Request) error {

@@ -71,6 +71,9 @@ func (s *Service) checkpoint(ctx context.Context, hashes tlog.HashReader) (tree 
 	if err != nil {
 		return tree, nil, err
 	}
+	if err := s.Ledger.awaitStandby(ctx, tree.N); err != nil {
+		return tree, nil, err
+	}
 	signed, err = tlogfmt.SignCheckpoint(tree, s.Log.signer)
 	return tree, signed, err
 }

@@ -32,7 +32,10 @@ type Ledger struct {
 	noting sync.Mutex
 	// failing is set while the last commit did not succeed.
 	failing atomic.Bool
+	// confirmed is a sequence number up to which a failover loses nothing.
+	confirmed atomic.Int64
 	// Only the goroutine that drains the queue uses these.
+	last     lastClaim
 	streams  map[streamName]int64
 	frontier frontier
 }

@@ -33,11 +33,10 @@ type frontier struct {
 	roots []tlog.Hash
 }
 
-// current returns a copy of f, read again if another process has added claims.
-func (f frontier) current(ctx context.Context, q database.Querier) (frontier, error) {
-	stored, err := SizeIn(ctx, q)
-	if err != nil || stored == f.size {
-		return frontier{size: f.size, roots: slices.Clone(f.roots)}, err
+// at returns a copy of f, read again if another process has brought the ledger to another size.
+func (f frontier) at(ctx context.Context, q database.Querier, stored int64) (frontier, error) {
+	if stored == f.size {
+		return frontier{size: f.size, roots: slices.Clone(f.roots)}, nil
 	}
 
 	// Each bit that is set in the size stands for one complete subtree.

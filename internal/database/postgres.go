@@ -136,6 +136,19 @@ func (p *postgres) fill(ctx context.Context, open *sql.Tx, fn func(*Tx) error) e
 	return tx.Exec(ctx, forceWait)
 }
 
+// AwaitStandby returns once PostgreSQL's synchronous standby, if there is one, has all that has been read so far.
+func (db *DB) AwaitStandby(ctx context.Context) error {
+	if !db.IsPostgres() {
+		return nil
+	}
+	const query = "SELECT current_setting('synchronous_standby_names') <> '' AND NOT pg_is_in_recovery()"
+	hasStandby, err := Value[bool](ctx, db, query)
+	if !hasStandby {
+		return err
+	}
+	return db.Write(ctx, func(*Tx) error { return nil })
+}
+
 // commit fails where PostgreSQL reports success with only a warning that the standby may lack the transaction.
 func (p *postgres) commit(open *sql.Tx) error {
 	before := p.server.cancelledWaits.Load()
