@@ -28,7 +28,7 @@ func (s *Signer) Routes(status func(http.ResponseWriter, *http.Request, *token.T
 	batches := httpapi.NewGate(8, 128, httpapi.MaxBatchBody, time.Minute)
 	return []httpapi.Route{
 		{Pattern: "POST /v1/sign", Handler: s.authorized(signingTokenAge, s.signOne)},
-		{Pattern: "POST /v1/sign/batch", Handler: batches.Limit(s.authorized(0, s.signBatch))},
+		{Pattern: "POST /v1/sign/batch", Handler: s.authorized(0, gated(batches, s.signBatch))},
 		{Pattern: "POST /v1/subject", Handler: s.authorized(0, s.subject)},
 		{Pattern: "GET /v1/status", Handler: s.authorized(0, status)},
 		{Pattern: "GET /v1/token", Handler: s.describeToken},
@@ -64,6 +64,13 @@ func (s *Signer) authorized(maxAge time.Duration, next callerHandler) httpapi.Ha
 	}
 }
 
+// gated comes after the token's check, so that only a known caller's body is held in memory.
+func gated(gate *httpapi.Gate, next callerHandler) callerHandler {
+	return func(w http.ResponseWriter, r *http.Request, caller *token.Token) error {
+		return gate.Limit(func(w http.ResponseWriter, r *http.Request) error { return next(w, r, caller) })(w, r)
+	}
+}
+
 func (s *Signer) describeToken(w http.ResponseWriter, r *http.Request) error {
 	caller, err := s.caller(r, 0)
 	if err == nil {
@@ -85,12 +92,9 @@ func (s *Signer) signOne(w http.ResponseWriter, r *http.Request, caller *token.T
 	if err != nil {
 		return err
 	}
-	if header := r.Header.Get("Idempotency-Key"); header != "" {
-		if request.IdempotencyKey != "" && request.IdempotencyKey != header {
-			return httpapi.Invalid("idempotencyKey",
-				"idempotencyKey differs from the Idempotency-Key header; send one of them")
-		}
-		request.IdempotencyKey = header
+	request.IdempotencyKey, err = s.requestKey(r, caller, request.IdempotencyKey)
+	if err != nil {
+		return err
 	}
 	outcomes, err := s.Sign(r.Context(), caller, []Request{request})
 	if err != nil {
@@ -100,7 +104,7 @@ func (s *Signer) signOne(w http.ResponseWriter, r *http.Request, caller *token.T
 }
 
 func (s *Signer) signBatch(w http.ResponseWriter, r *http.Request, caller *token.Token) error {
-	if r.Header.Get("Idempotency-Key") != "" { // ignoring it would let a retry sign everything twice
+	if len(keyHeaderLines(r.Header)) > 0 { // ignoring it would let a retry sign everything twice
 		return httpapi.Invalid("idempotencyKey",
 			"a batch takes no Idempotency-Key header; give each request its own idempotencyKey")
 	}

@@ -14,11 +14,10 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/net/netutil"
-
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/dnsserver"
 	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
 
@@ -26,9 +25,11 @@ const (
 	headerTimeout  = 5 * time.Second
 	readTimeout    = 30 * time.Second
 	writeTimeout   = 75 * time.Second
-	idleTimeout    = 60 * time.Second
 	maxHeaderBytes = 16 << 10
 	maxConnections = 4096
+	maxIdle        = 1024
+	maxFrame       = 16 << 10 // each HTTP/2 connection keeps a buffer of this size
+	maxStreams     = 32       // requests at once on one HTTP/2 connection
 )
 
 func (d *Daemon) listen(c *config.Config, options Options) (err error) {
@@ -109,10 +110,11 @@ func (d *Daemon) serveHTTP(setting, address string, handler http.Handler, secure
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       readTimeout,
 		WriteTimeout:      writeTimeout,
-		IdleTimeout:       idleTimeout,
+		HTTP2:             &http.HTTP2Config{MaxConcurrentStreams: maxStreams, MaxReadFrameSize: maxFrame},
 		// These are mostly strangers' failed handshakes.
 		ErrorLog: slog.NewLogLogger(d.log.Handler(), slog.LevelDebug),
 	}
+	limited := httpapi.LimitConnections(server, listener, maxConnections, maxIdle)
 	d.listeners = append(d.listeners, func(ctx context.Context) error {
 		defer server.Close()
 		return server.Shutdown(ctx)
@@ -122,7 +124,7 @@ func (d *Daemon) serveHTTP(setting, address string, handler http.Handler, secure
 		if secure != nil {
 			serve = func(l net.Listener) error { return server.ServeTLS(l, "", "") }
 		}
-		if err := serve(netutil.LimitListener(listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+		if err := serve(limited); !errors.Is(err, http.ErrServerClosed) {
 			d.fail(fmt.Errorf("%s: %w", setting, err))
 		}
 	}()

@@ -18,6 +18,8 @@ import (
 //go:embed openapi.json
 var openAPI []byte
 
+const documentRoute = "GET " + claim.DocumentPath
+
 // routes lists what each listener serves.
 func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
 	api := g.registry.Routes()
@@ -29,15 +31,13 @@ func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
 		{Pattern: "GET /openapi.json", Handler: httpapi.NewCacheable("application/json", openAPI, time.Hour).Serve},
 		{Pattern: "GET /style.css", Handler: web.Stylesheet.Serve},
 	}
-	local = slices.Concat(unlimited, api, page.Routes(), g.Signer.Routes(g.status), []httpapi.Route{
+	local = slices.Concat(unlimited, api, page.Routes(), []httpapi.Route{
 		{Pattern: "GET /healthz", Handler: alive},
 		{Pattern: "GET /readyz", Handler: g.ready},
 		{Pattern: "GET /metrics", Handler: d.metrics.Serve},
 	})
 
-	public = slices.Concat(unlimited, []httpapi.Route{
-		{Pattern: "GET " + claim.DocumentPath, Handler: g.live.ServeDocument},
-	})
+	public = unlimited
 	if g.Config.Public != nil && g.Config.Registry.Serve == config.ServePublic {
 		limiter := ratelimit.New(ratelimit.Options{
 			PerAddress:     g.Config.Registry.RateLimit,
@@ -50,7 +50,14 @@ func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
 		limitedPage := httpapi.Wrap(page.Routes(), limiter.Limit)
 		public = slices.Concat(public, limitedAPI, limitedPage)
 	}
-	return local, public
+
+	// Each kind of answer has its own budget, so that no reader can have a signer or a verifier cut off.
+	reads := httpapi.NewAnswers(16<<20, 250*time.Millisecond)
+	signing := httpapi.NewAnswers(12<<20, time.Second)
+	documents := httpapi.NewAnswers(12<<20, time.Second)
+	local = slices.Concat(httpapi.Wrap(local, reads.Limit), httpapi.Wrap(g.Signer.Routes(g.status), signing.Limit))
+	document := httpapi.Route{Pattern: documentRoute, Handler: documents.LimitShared(g.live.ServeDocument)}
+	return local, append(httpapi.Wrap(public, reads.Limit), document)
 }
 
 func (d *Daemon) routers(g *generation) (local, public http.Handler) {
@@ -59,10 +66,12 @@ func (d *Daemon) routers(g *generation) (local, public http.Handler) {
 		return httpapi.NewRouter(d.log, d.metrics.Observer(listener), httpapi.Wrap(routes, new(httpapi.Budget).Limit))
 	}
 	routed := httpapi.AllowPreflight(router("public", publicRoutes))
+	isDocument := func(route httpapi.Route) bool { return route.Pattern == documentRoute }
+	serveDocument := publicRoutes[slices.IndexFunc(publicRoutes, isDocument)].Handler
 	return router("local", localRoutes), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Every verifier asks for mir.json, so it goes around routing and metrics. A failure writes nothing.
 		wantsDocument := r.URL.Path == claim.DocumentPath && r.Method == http.MethodGet
-		if wantsDocument && g.live.ServeDocument(w, r) == nil {
+		if wantsDocument && serveDocument(w, r) == nil {
 			return
 		}
 		routed.ServeHTTP(w, r)

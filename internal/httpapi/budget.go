@@ -13,6 +13,8 @@ const (
 	maxBodiesInFlight = 24 << 20
 	// An upload that has taken this long gives way when the budget runs out.
 	slowUpload = 2 * time.Second
+	// Bodies and answers up to this size never wait, so that large ones cannot shut out single claims.
+	small = 8 << 10
 )
 
 // Budget bounds the memory that request bodies take. A request is charged for the
@@ -23,12 +25,12 @@ type Budget struct {
 	uploading []*chargedBody // oldest first
 }
 
-// Limit puts the budget in front of a handler. Small bodies are exempt, so that a
-// few large batches cannot shut out single claims.
+// Limit puts the budget in front of a handler. A body is charged until its answer starts,
+// so that a client that is slow to read keeps no upload out.
 func (b *Budget) Limit(next Handler) Handler {
-	const small = 8 << 10
 	return func(w http.ResponseWriter, r *http.Request) error {
-		if 0 <= r.ContentLength && r.ContentLength <= small {
+		mayGrow := r.ContentLength < 0 || len(r.Header["Content-Encoding"]) > 0
+		if r.ContentLength <= small && !mayGrow {
 			return next(w, r)
 		}
 
@@ -41,15 +43,16 @@ func (b *Budget) Limit(next Handler) Handler {
 		b.mu.Lock()
 		b.uploading = append(b.uploading, body)
 		b.mu.Unlock()
-		defer func() {
+		release := func() {
 			b.mu.Lock()
 			defer b.mu.Unlock()
 			b.release(body)
-		}()
+		}
+		defer release()
 
 		charged := *r
 		charged.Body = body
-		return next(w, &charged)
+		return next(&onAnswer{ResponseWriter: w, run: release}, &charged)
 	}
 }
 
@@ -81,7 +84,8 @@ func (b *Budget) charge(body *chargedBody, n int, complete bool) bool {
 		slow.cutOff = true
 		b.release(slow)
 	}
-	return b.used <= maxBodiesInFlight && !body.cutOff
+	fits := b.used <= maxBodiesInFlight || body.charged <= small
+	return fits && !body.cutOff
 }
 
 type chargedBody struct {
@@ -99,4 +103,14 @@ func (c *chargedBody) Read(p []byte) (int, error) {
 		return n, ErrOverloaded
 	}
 	return n, err
+}
+
+// chargedLike has what is read from content count against the budget of body, if it has one.
+func chargedLike(body io.Reader, content io.Reader) io.Reader {
+	charged, ok := body.(*chargedBody)
+	if !ok {
+		return content
+	}
+	charged.ReadCloser = io.NopCloser(content) // the server closes the request's own body
+	return charged
 }

@@ -1,7 +1,6 @@
 package httpapi
 
 import (
-	"bytes"
 	"context"
 	"net/http"
 	"sync"
@@ -32,14 +31,14 @@ func NewGate(working, waiting int, maxBody int64, timeout time.Duration) *Gate {
 // body has arrived and until its answer starts, so a slow client never keeps others out.
 func (g *Gate) Limit(next Handler) Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		body, err := Body(r, g.maxBody)
+		body, err := receive(r, g.maxBody)
 		if err != nil {
 			return err
 		}
 		ctx, cancel := context.WithTimeout(r.Context(), g.timeout)
 		defer cancel()
 		r = r.WithContext(ctx)
-		r.Body = bufferedBody{bytes.NewBuffer(body)}
+		r.Body = &receivedBody{ReadCloser: http.NoBody, content: body}
 
 		if !g.enter(ctx) {
 			return ErrOverloaded
@@ -47,7 +46,7 @@ func (g *Gate) Limit(next Handler) Handler {
 		leave := sync.OnceFunc(func() { <-g.slots })
 		defer leave()
 
-		err = next(&beforeAnswer{ResponseWriter: w, run: leave}, r)
+		err = next(&onAnswer{ResponseWriter: w, run: leave}, r)
 		if err != nil && ctx.Err() != nil {
 			return Unavailable("TIMEOUT", 5*time.Second, "the request took too long; narrow it, or retry later")
 		}
@@ -69,13 +68,15 @@ func (g *Gate) enter(ctx context.Context) bool {
 	}
 }
 
-// beforeAnswer runs a function when the response starts.
-type beforeAnswer struct {
+// onAnswer runs a function once the answer has room in its budget, and before any of it is sent.
+type onAnswer struct {
 	http.ResponseWriter
 	run func()
 }
 
-func (b *beforeAnswer) WriteHeader(status int) {
-	b.run()
-	b.ResponseWriter.WriteHeader(status)
+func (o *onAnswer) WriteHeader(status int) {
+	o.ResponseWriter.WriteHeader(status)
+	o.run()
 }
+
+func (o *onAnswer) Unwrap() http.ResponseWriter { return o.ResponseWriter }

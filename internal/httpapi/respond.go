@@ -1,6 +1,7 @@
 package httpapi
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"encoding/base64"
 	"net/http"
@@ -32,13 +33,21 @@ func Marshal[T any](value T) []byte {
 // Send answers with JSON that no cache may keep.
 func Send(w http.ResponseWriter, status int, body []byte) {
 	w.Header()["Cache-Control"] = noStore
-	send(w, status, jsonType, append(body, '\n'))
+	send(w, status, jsonType, fitted(append(body, '\n')))
 }
 
 // SendAs is [Send] for another kind of content.
 func SendAs(w http.ResponseWriter, status int, contentType string, body []byte) {
 	w.Header()["Cache-Control"] = noStore
-	send(w, status, []string{contentType}, body)
+	send(w, status, []string{contentType}, fitted(body))
+}
+
+// fitted drops a large body's spare capacity, which a slow reader would hold uncounted.
+func fitted(body []byte) []byte {
+	if cap(body)-len(body) > max(small, len(body)/4) {
+		return bytes.Clone(body)
+	}
+	return body
 }
 
 func send(w http.ResponseWriter, status int, contentType []string, body []byte) {
@@ -65,7 +74,7 @@ func NewCacheable(contentType string, body []byte, maxAge time.Duration) *Cachea
 		control = "public, no-cache"
 	}
 	return &Cacheable{
-		body:         body,
+		body:         fitted(body),
 		contentType:  []string{contentType},
 		etag:         []string{etag},
 		cacheControl: []string{control},
@@ -122,7 +131,7 @@ func SendBatch(w http.ResponseWriter, results []Result) {
 		}
 		member := `,"record":`
 		if result.Err != nil {
-			shown := Public(result.Err)
+			shown := Report(w, result.Err)
 			member = `,"error":`
 			result.Status = shown.Status
 			result.Value = shown
@@ -155,7 +164,7 @@ func AllowPreflight(next http.Handler) http.Handler {
 		}
 		w.Header()["Access-Control-Allow-Origin"] = anyOrigin
 		w.Header().Set("Access-Control-Allow-Methods", "GET, POST")
-		w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type, If-None-Match")
+		w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Encoding, Content-Type, If-None-Match")
 		w.Header().Set("Access-Control-Max-Age", "86400")
 		w.WriteHeader(http.StatusNoContent)
 	})

@@ -1,12 +1,12 @@
 package httpapi
 
 import (
+	"io"
 	"log/slog"
 	"math"
 	"net/http"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -29,46 +29,61 @@ func NewRouter(log *slog.Logger, observe Observer, routes []Route) http.Handler 
 	mux := http.NewServeMux()
 	// A database outage fails every request; one line a second says enough.
 	sometimes := &rate.Sometimes{Interval: time.Second}
-	fallback := Route{
-		Pattern: "/",
-		Handler: func(w http.ResponseWriter, r *http.Request) error { return unrouted(mux, w, r) },
-	}
-	routes = append(slices.Clip(routes), fallback)
+	fallback := Route{Pattern: "/", Handler: unrouted{mux: mux, routes: routes}.serve}
 
-	for _, route := range routes {
+	for _, route := range append(slices.Clip(routes), fallback) {
+		logFailure := func(err error) {
+			sometimes.Do(func() { log.Error("request failed", "route", route.Pattern, "error", err) })
+		}
 		mux.HandleFunc(route.Pattern, func(w http.ResponseWriter, r *http.Request) {
 			started := time.Now()
-			recorder := &statusRecorder{ResponseWriter: w, status: http.StatusOK}
-			if err := route.Handler(recorder, r); err != nil {
-				shown := Public(err)
-				if shown == errStorage && r.Context().Err() == nil {
-					sometimes.Do(func() { log.Error("request failed", "route", route.Pattern, "error", err) })
-				}
-				writeError(recorder, shown)
+			recorder := &recorder{ResponseWriter: w, request: r, status: http.StatusOK, logFailure: logFailure}
+			err := route.Handler(recorder, r)
+			if err != nil {
+				SendError(recorder, Report(recorder, err))
 			}
 			observe(route.Pattern, recorder.status, time.Since(started))
+			if err != nil {
+				discardUpload(w, r)
+			}
 		})
 	}
-	return mux
+	return withoutRedirects(mux)
 }
 
-// unrouted answers 405 if the path has a route under another method, and otherwise 404.
-func unrouted(mux *http.ServeMux, w http.ResponseWriter, r *http.Request) error {
-	var allowed []string
-	for _, method := range []string{http.MethodGet, http.MethodPost} {
-		if _, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL, Host: r.Host}); pattern != "/" {
-			allowed = append(allowed, method)
+// Report returns what a caller may learn of err, and has the router log what it may not.
+func Report(w http.ResponseWriter, err error) *Error {
+	shown := Public(err)
+	for shown == errStorage {
+		switch writer := w.(type) {
+		case *recorder:
+			if writer.request.Context().Err() == nil {
+				writer.logFailure(err)
+			}
+			return shown
+		case interface{ Unwrap() http.ResponseWriter }:
+			w = writer.Unwrap()
+		default:
+			return shown
 		}
 	}
-	if len(allowed) == 0 {
-		return NotFound("this listener has no such route; " +
-			"signing is on the local one, mir.json on the public one, and /openapi.json lists all")
-	}
-	w.Header().Set("Allow", strings.Join(allowed, ", "))
-	return Errorf(http.StatusMethodNotAllowed, "METHOD_NOT_ALLOWED", "use %s here", strings.Join(allowed, " or "))
+	return shown
 }
 
-func writeError(w http.ResponseWriter, e *Error) {
+// discardUpload lets a refused client finish sending. Many read no answer until they
+// have, and would report a broken pipe in place of the refusal.
+func discardUpload(w http.ResponseWriter, r *http.Request) {
+	if r.ProtoMajor != 1 || r.ContentLength <= MaxBody || r.Header.Get("Expect") != "" {
+		return
+	}
+	connection := http.NewResponseController(w)
+	_ = connection.Flush()
+	_ = connection.SetReadDeadline(time.Now().Add(slowUpload))
+	_, _ = io.Copy(io.Discard, r.Body)
+}
+
+// SendError answers with an error.
+func SendError(w http.ResponseWriter, e *Error) {
 	if e.RetryAfter > 0 {
 		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(e.RetryAfter.Seconds()))))
 	}
@@ -78,17 +93,20 @@ func writeError(w http.ResponseWriter, e *Error) {
 	Send(w, e.Status, e.AppendJSON(nil))
 }
 
-type statusRecorder struct {
+// recorder notes how a request ended, for the metrics and the log.
+type recorder struct {
 	http.ResponseWriter
-	status int
+	request    *http.Request
+	status     int
+	logFailure func(error)
 }
 
-func (s *statusRecorder) WriteHeader(status int) {
+func (s *recorder) WriteHeader(status int) {
 	s.status = status
 	s.ResponseWriter.WriteHeader(status)
 }
 
-func (s *statusRecorder) Unwrap() http.ResponseWriter { return s.ResponseWriter }
+func (s *recorder) Unwrap() http.ResponseWriter { return s.ResponseWriter }
 
 // Wrap puts middleware in front of each route.
 func Wrap(routes []Route, middleware func(Handler) Handler) (wrapped []Route) {

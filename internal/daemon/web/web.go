@@ -66,7 +66,7 @@ type view struct {
 func (p *Page) render(w http.ResponseWriter, r *http.Request, v view, err error) error {
 	status := http.StatusOK
 	if err != nil {
-		shown := httpapi.Public(err)
+		shown := httpapi.Report(w, err)
 		status = shown.Status
 		v = view{Title: "Nothing to show", Query: v.Query, Pasted: v.Pasted, Problem: sentence(shown.Message)}
 	}
@@ -102,7 +102,10 @@ func (p *Page) search(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (p *Page) showListing(ctx context.Context, v *view, cursor string) error {
-	params := url.Values{"cursor": {cursor}, "limit": {"25"}}
+	params := url.Values{"limit": {"25"}}
+	if cursor != "" {
+		params.Set("cursor", cursor)
+	}
 	name := v.Query
 	if pasted, err := url.Parse(name); err == nil && pasted.Host != "" {
 		name = pasted.Hostname()
@@ -145,7 +148,11 @@ func (p *Page) showListing(ctx context.Context, v *view, cursor string) error {
 const maxForm = 4 * claim.MaxSize
 
 func (p *Page) check(w http.ResponseWriter, r *http.Request) error {
-	body, err := httpapi.Body(r, maxForm)
+	body, err := httpapi.Form(r, maxForm)
+	if bytes.HasPrefix(bytes.TrimSpace(body), []byte("{")) { // a 200 would pass for a signed or stored claim
+		return httpapi.Invalid("", "this is the page for people, and the URL lacks a route; "+
+			"send JSON to one such as /v1/sign, /v1/claims or /v1/verify")
+	}
 	form, _ := url.ParseQuery(string(body)) // what does not parse is an empty claim
 	v := view{Title: "Verdict", Pasted: strings.TrimSpace(strings.TrimPrefix(form.Get("claim"), "\uFEFF"))}
 	if err == nil {
