@@ -20,6 +20,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 	"github.com/mir-keyd/mir-keyd/publisher"
@@ -196,7 +197,7 @@ func (a *ACME) Validities() map[string]Validity {
 }
 
 // HTTPHandler answers http-01 challenges, also those that another daemon began,
-// and sends all else to HTTPS.
+// and sends other reads to HTTPS.
 func (a *ACME) HTTPHandler() http.Handler {
 	return a.issuer.HTTPChallengeHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		target := url.URL{Host: r.Host}
@@ -207,8 +208,17 @@ func (a *ACME) HTTPHandler() http.Handler {
 			http.NotFound(w, r)
 			return
 		}
-		http.Redirect(w, r, "https://"+target.Hostname()+r.URL.RequestURI(), http.StatusPermanentRedirect)
+		sendToHTTPS(w, r, target.Hostname())
 	}))
+}
+
+// sendToHTTPS redirects only reads: a client that follows no redirect would take its write for done.
+func sendToHTTPS(w http.ResponseWriter, r *http.Request, host string) {
+	if r.Method != http.MethodGet && r.Method != http.MethodHead {
+		httpapi.SendError(w, httpapi.Invalid("", "nothing was done over plain HTTP; use https:// in the URL"))
+		return
+	}
+	http.Redirect(w, r, "https://"+host+r.URL.RequestURI(), http.StatusPermanentRedirect)
 }
 
 // dnsSolver replaces certmagic's, which takes one provider for all names and is
