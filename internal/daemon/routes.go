@@ -51,13 +51,23 @@ func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
 		public = slices.Concat(public, limitedAPI, limitedPage)
 	}
 
-	// Each kind of answer has its own budget, so that no reader can have a signer or a verifier cut off.
+	// Each kind of answer has its own budget, so that its slow readers cut off no other kind.
 	reads := httpapi.NewAnswers(16<<20, 250*time.Millisecond)
+	posts := httpapi.NewAnswers(8<<20, time.Second)
 	signing := httpapi.NewAnswers(12<<20, time.Second)
 	documents := httpapi.NewAnswers(12<<20, time.Second)
-	local = slices.Concat(httpapi.Wrap(local, reads.Limit), httpapi.Wrap(g.Signer.Routes(g.status), signing.Limit))
+	byMethod := func(next httpapi.Handler) httpapi.Handler {
+		read, post := reads.Limit(next), posts.Limit(next)
+		return func(w http.ResponseWriter, r *http.Request) error {
+			if r.Method == http.MethodPost {
+				return post(w, r)
+			}
+			return read(w, r)
+		}
+	}
+	local = slices.Concat(httpapi.Wrap(local, byMethod), httpapi.Wrap(g.Signer.Routes(g.status), signing.Limit))
 	document := httpapi.Route{Pattern: documentRoute, Handler: documents.LimitShared(g.live.ServeDocument)}
-	return local, append(httpapi.Wrap(public, reads.Limit), document)
+	return local, append(httpapi.Wrap(public, byMethod), document)
 }
 
 func (d *Daemon) routers(g *generation) (local, public http.Handler) {

@@ -103,7 +103,9 @@ func TestATricklingReaderGivesWayInTheEnd(t *testing.T) {
 			time.Sleep(900 * time.Millisecond)
 			Must(io.CopyN(io.Discard, trickling, megabyte/8))(t)
 		}
+		started := time.Now()
 		Equal(t, "another", server.connect().ask(megabyte).answered(), true)
+		Equal(t, "its wait", time.Since(started), 0)
 		_, err := io.CopyN(io.Discard, trickling, megabyte/8)
 		Fails(t, err, "EOF")
 	})

@@ -21,7 +21,7 @@ const (
 func Body(r *http.Request, limit int64) ([]byte, error) {
 	text, err := Form(r, limit)
 	if err == nil && isForm(text) {
-		return nil, Invalid("", "the body is form-encoded; send it as JSON")
+		return nil, Invalid("", "the body is form-encoded; send a JSON object")
 	}
 	return text, err
 }

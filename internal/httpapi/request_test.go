@@ -115,7 +115,7 @@ func TestABodyIsDecodedOnceOrItsFormatNamed(t *testing.T) {
 }
 
 func TestInflatedBodiesCountUntilTheirAnswerStarts(t *testing.T) {
-	large := compressed(t, "gzip", strings.Repeat(" ", httpapi.MaxBatchBody-8<<10))
+	large := strings.Repeat(" ", httpapi.MaxBatchBody)
 	little := compressed(t, "gzip", "{}")
 	synctest.Test(t, func(t *testing.T) {
 		work := make(chan struct{})
@@ -133,7 +133,7 @@ func TestInflatedBodiesCountUntilTheirAnswerStarts(t *testing.T) {
 		defer held.Wait()
 		defer close(read)
 		for range 3 {
-			held.Go(func() { postEncoded(api, "gzip", large) })
+			held.Go(func() { post(api, large) })
 			synctest.Wait()
 		}
 		medium := compressed(t, "gzip", strings.Repeat(" ", 1<<20))
