@@ -8,18 +8,25 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
 )
 
 // inflate undoes a request's Content-Encoding. It starts once the whole body has arrived,
 // so that a slow upload holds no decompressor.
 func inflate(r *http.Request, body []byte, limit int64) ([]byte, error) {
 	encoding := contentEncoding(r.Header)
+	if encoding == "" || isMislabelled(encoding, body) {
+		return body, nil
+	}
+
 	var content io.Reader
 	var err error
 	switch encoding {
-	case "":
-		return body, nil
 	case "gzip", "x-gzip":
 		content, err = gzip.NewReader(bytes.NewReader(body))
 	case "deflate":
@@ -40,6 +47,13 @@ func inflate(r *http.Request, body []byte, limit int64) ([]byte, error) {
 			"send the compressed bytes unchanged, or leave out the header", encoding)
 	}
 	return body, err
+}
+
+// isMislabelled recognises plain JSON under a header that names no compression at all, or one that
+// a proxy has undone already. Such requests have always been served.
+func isMislabelled(encoding string, body []byte) bool {
+	unsupported := slices.Contains([]string{"br", "zstd", "compress", "x-compress"}, encoding)
+	return !unsupported && jsontext.Value(body).IsValid(jsonstream.Lenient...)
 }
 
 // contentEncoding lists the encodings that change the body.
