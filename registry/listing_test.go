@@ -136,7 +136,7 @@ func TestASummarySaysWhenItIsCapped(t *testing.T) {
 		insertRows(t, s.Ledger, rows)
 		path := "/v1/subjects/" + Subject + "/summary"
 		Contains(t, get(t, s, path, 200), `"total":20000,"capped":true,"firstSeen":"2026-01-01T00:00:00Z"`, `"byType":{"mir.a.a":20000}`)
-		Contains(t, get(t, s, path+"?after=2026-01-01", 200), `"total":20000,"capped":false,"firstSeen":"2026-01-01T00:00:01Z"`)
+		Contains(t, get(t, s, path+"?after=2026-01-01", 200), `"total":20000,"firstSeen":"2026-01-01T00:00:01Z"`)
 	})
 }
 

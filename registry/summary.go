@@ -19,7 +19,7 @@ type summary struct {
 	Subject string `json:"subject"`
 	Total   int64  `json:"total"`
 	// Capped means that the counts are of the newest maxSummarised claims only.
-	Capped    bool             `json:"capped"`
+	Capped    bool             `json:"capped,omitzero"`
 	FirstSeen *time.Time       `json:"firstSeen"`
 	LastSeen  *time.Time       `json:"lastSeen"`
 	ByType    map[string]int64 `json:"byType"`

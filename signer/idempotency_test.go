@@ -96,7 +96,7 @@ func TestAnIdempotencyKeyReplaysOnlyTheSameEvent(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			changed := request
 			change(&changed)
-			Fails(t, signRequest(t, n, app, changed).Err, "used with another request")
+			Fails(t, signRequest(t, n, app, changed).Err, "resend the first event unchanged", "a fresh timestamp")
 		})
 	}
 }
