@@ -50,6 +50,9 @@ func StartPostgres(t testing.TB) *Postgres {
 func (p *Postgres) Start(t testing.TB) {
 	host, port, _ := net.SplitHostPort(p.addr)
 	command := exec.Command(need.Program(t, "postgres"), "-D", "data", "-h", host, "-p", port, "-k", "", "-N", "200")
+	if _, measuring := t.(*testing.B); !measuring { // a test stops the server, never the machine
+		command.Args = append(command.Args, "-F", "-c", "full_page_writes=off")
+	}
 	command.Dir, command.SysProcAttr = p.dir, Unprivileged(t, p.dir)
 	p.process = launch(t, command)
 	p.process.Await(t, "PostgreSQL is up", func() bool { return p.run(t, "SELECT 1") == nil })
