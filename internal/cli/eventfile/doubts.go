@@ -5,9 +5,11 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/go-json-experiment/json/jsontext"
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/text/sheet"
 )
 
 func (e *Event) warn(code, member, message string) {
@@ -41,6 +43,26 @@ func isScientific(text string) bool {
 	}
 	_, err := strconv.ParseFloat(strings.Replace(text, ",", ".", 1), 64)
 	return err == nil
+}
+
+// doubtJoinedRows warns of a cell that reads as the end of one row and the start of another, as the text
+// between two stray quotes does. That is valid CSV, so nothing else would tell of the lost events.
+func (e *Event) doubtJoinedRows(cells []sheet.Cell, separator byte) {
+	separators := func(line string) int { // prose puts a space after them
+		return strings.Count(line, string(separator)) - strings.Count(line, string(separator)+" ")
+	}
+	for i, cell := range cells {
+		first, rest, broken := strings.Cut(cell.Text, "\n")
+		if !broken || e.Err != nil || jsontext.Value(cell.Text).IsValid() {
+			continue
+		}
+		last := rest[strings.LastIndexByte(rest, '\n')+1:]
+		if separators(first) >= len(cells)-1-i && separators(last) >= i {
+			e.warn("JOINED_ROWS", "metadata", "a quoted cell runs over lines that look like rows, which get no "+
+				`claims of their own; look for a stray quote, and write "" for a quote in a cell`)
+			return
+		}
+	}
 }
 
 // doubtAccents warns of text that some tool has decomposed. It looks like the app's own, but has other bytes.

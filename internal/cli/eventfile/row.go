@@ -39,6 +39,7 @@ func (t *table) event(row sheet.Row) Event {
 			}
 		}
 	}
+	e.doubtJoinedRows(row.Cells, t.separator)
 	e.doubtAccents(t.usersOnly)
 	return e
 }
