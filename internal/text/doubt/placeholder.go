@@ -1,6 +1,9 @@
 package doubt
 
-import "strings"
+import (
+	"regexp"
+	"strings"
+)
 
 // Subject doubts a subject, in lower case, that stands for nobody.
 func Subject(subject string) Doubt {
@@ -46,6 +49,7 @@ func isNoValue(id string) bool {
 	switch string(lower) {
 	case "undefined", "null", "none", "undef", "nullptr", "void", "true", "false", "n/a", "n.a.", "unknown",
 		"missing", "anonymous", "anonymoususer", "not set", "no value", "invalid date",
+		"guest", "not_authenticated", "unauthenticated", "[redacted]", "<redacted>", "redacted", "[filtered]",
 		"infinity", "-infinity", "+inf", "-inf", "-nan", "-nan(ind)", "1.#qnan", "-1.#ind",
 		"<nil>", "<null>", "<none>", "<na>", "<no value>", "<empty>", "<undefined>", "<unknown>", "<missing>",
 		"(null)", "(nil)", "(none)", "(blank)", "(empty)", "(not set)", "(unknown)", "[null]", "[none]", "$null",
@@ -83,14 +87,18 @@ func isObject(id string) bool {
 	return between(id, "[object ", "]") || between(id, "#<", ">") || between(id, "%!", ")") ||
 		between(id, "<", ">") && strings.Contains(id, " at 0x") ||
 		between(id, "HASH(0x", ")") || between(id, "ARRAY(0x", ")") || between(id, "Instance of '", "") ||
-		strings.HasPrefix(id, "java.lang.Object@") || between(id, "System.", "]")
+		strings.HasPrefix(id, "java.lang.Object@") || between(id, "System.", "]") ||
+		strings.Contains(id, "@") && javaObject.MatchString(id)
 }
+
+// A class with its package, or an array, and a hash code: com.shop.User@6d06d69c, [B@1b6d3586.
+var javaObject = regexp.MustCompile(`^(?:(?:[a-z]\w*\.){2,}[A-Z][\w$]*|\[[BC])@[0-9a-f]{5,8}$`)
 
 // isTemplate knows a variable that was not filled in. It passes a GUID in braces.
 func isTemplate(id string) bool {
 	switch id {
 	case "%s", "%d", "%v", "%@", "{0}", "$1", "userId", "user_id", "$userId", "$user_id", "$USER_ID", ":userId",
-		":user_id", "<userId>", "<user_id>":
+		":user_id", "<userId>", "<user_id>", "USER_ID", "YOUR_USER_ID", "id", "distinct_id", "distinctId":
 		return true
 	}
 	return between(id, "{{", "}}") || between(id, "${", "}") || between(id, "#{", "}") || between(id, "<%", "%>") ||
