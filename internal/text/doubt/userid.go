@@ -1,6 +1,7 @@
 package doubt
 
 import (
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -25,6 +26,8 @@ func UserID(id string) Doubt {
 		return damaged("userId holds an invisible or wrongly decoded character" + splits + "remove it at the source")
 	case isFloat(id):
 		return damaged("userId is written as a floating-point number" + splits + "keep IDs as text or as integers")
+	case strings.Contains(id, ",") && groupedDigits.MatchString(id):
+		return damaged("userId is a number with thousands separators" + splits + "keep IDs as text or as integers")
 	case isWrapped(id):
 		return damaged("userId is wrapped in quotes or in the name of a type" + splits + "send the bare ID")
 	}
@@ -32,6 +35,9 @@ func UserID(id string) Doubt {
 }
 
 const bomAsLatin1 = "ï»¿"
+
+// Only commas count: national ID numbers and IP addresses are written with dots.
+var groupedDigits = regexp.MustCompile(`^[1-9]\d{0,2}(?:,\d{3})+$`)
 
 func isInvisible(r rune) bool {
 	const brailleBlank, endOfFlag = '\u2800', '\U000E007F'
@@ -83,7 +89,10 @@ func cutDigits(text string) (digits, rest string) {
 
 func isWrapped(id string) bool {
 	return between(id, `"`, `"`) || between(id, "'", "'") || between(id, "b'", "'") || between(id, `="`, `"`) ||
-		between(id, "Optional[", "]") || between(id, "Optional(", ")") || between(id, "Some(", ")")
+		between(id, "Optional[", "]") || between(id, "Optional(", ")") || between(id, "Some(", ")") ||
+		between(id, "ObjectId(", ")") || between(id, "UUID(", ")") || between(id, "Decimal(", ")") ||
+		between(id, "np.int64(", ")") || between(id, "(", ",)") ||
+		strings.HasPrefix(id, "'") && only(id[1:], "0123456789") // a spreadsheet's mark for text
 }
 
 func between(text, opening, closing string) bool {
