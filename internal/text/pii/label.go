@@ -88,7 +88,8 @@ func labelOfWords(words []byte) Label {
 		return addressLabel
 	case "iban", "cardnumber", "creditcard", "ccnumber", "pan", "bankaccount":
 		return accountLabel
-	case "clientip", "userip", "customerip", "remoteip", "remoteaddr", "clientipaddress", "useripaddress":
+	case "clientip", "userip", "customerip", "remoteip", "remoteaddr", "clientipaddress", "useripaddress",
+		"forwardedfor", "realip", "connectingip":
 		return ipLabel
 	}
 	return Unlabelled
@@ -129,7 +130,8 @@ func (l Label) Kind(value []byte) string {
 		fits = 12 <= count && count+letters <= 34 && letters <= 8
 	case ipLabel:
 		kind = "an IP address"
-		fits = isPublicAddress(value)
+		client, _, _ := bytes.Cut(value, []byte(",")) // proxies append their own
+		fits = isPublicAddress(client)
 	}
 	if !fits {
 		return ""
@@ -139,7 +141,11 @@ func (l Label) Kind(value []byte) string {
 
 func isPublicAddress(value []byte) bool {
 	address, err := netip.ParseAddr(string(value))
-	return err == nil && address.IsGlobalUnicast() && !address.IsPrivate()
+	if err != nil {
+		withPort, _ := netip.ParseAddrPort(string(value))
+		address = withPort.Addr()
+	}
+	return address.IsGlobalUnicast() && !address.IsPrivate()
 }
 
 func countLetters(value []byte) (n int) {
