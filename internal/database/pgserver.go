@@ -111,6 +111,9 @@ func eachHost[C any](s *server, open func(*pgx.ConnConfig) (C, error)) (conn C, 
 	if errors.Is(err, errReadOnly) {
 		return conn, err
 	}
+	if unknown, ok := errors.AsType[*unknownSettingError](err); ok {
+		return conn, unknown
+	}
 	return conn, fmt.Errorf("cannot reach PostgreSQL: %w", err)
 }
 

@@ -2,6 +2,7 @@ package database
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -83,8 +84,21 @@ func applySettings(ctx context.Context, conn *pgconn.PgConn, settings []setting)
 	for _, s := range settings {
 		batch.ExecParams("SELECT set_config($1, $2, false)", [][]byte{[]byte(s.name), []byte(s.value)}, nil, nil, nil)
 	}
-	if _, err := conn.ExecBatch(ctx, &batch).ReadAll(); err != nil {
+	_, err := conn.ExecBatch(ctx, &batch).ReadAll()
+	const undefinedObject = "42704"
+	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.Code == undefinedObject {
+		return &unknownSettingError{refusal}
+	}
+	if err != nil {
 		return fmt.Errorf("setting up the session: %w", err)
 	}
 	return nil
+}
+
+// unknownSettingError is usually a parameter for another driver, such as pgbouncer=true or currentSchema.
+type unknownSettingError struct{ refusal *pgconn.PgError }
+
+func (e *unknownSettingError) Error() string {
+	return "PostgreSQL refuses a parameter in the database URL: " + e.refusal.Message +
+		"; remove it, or write search_path if it names a schema"
 }
