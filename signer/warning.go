@@ -35,6 +35,7 @@ func doubts(domain *config.Domain, r Request, e *event) (warnings []httpapi.Warn
 	} else if r.EmptyTimestamp {
 		add(doubt.EmptyTimestamp())
 	}
+	add(doubt.IdempotencyKey(r.IdempotencyKey))
 	for _, d := range doubt.Metadata(r.Metadata, domain.AllowPII) {
 		add(d)
 	}

@@ -19,6 +19,20 @@ func Subject(subject string) Doubt {
 	}
 }
 
+// IdempotencyKey doubts a key that all of an app's events may share.
+func IdempotencyKey(key string) Doubt {
+	unfilled := between(key, "{{", "}}") || between(key, "${", "}")
+	if !isNoValue(key) && !endsInNoValue(key) && !isObject(key) && !unfilled {
+		return Doubt{}
+	}
+	return Doubt{
+		Code:   PlaceholderID,
+		Member: "idempotencyKey",
+		Message: `the idempotency key is what a program prints for "no value", so a later event under it is ` +
+			"refused or taken for this one; send a key of each event's own, or none",
+	}
+}
+
 func isPlaceholder(id string) bool {
 	const punctuation = " !\"#$%&'()*+,-./:;<=>?@[\\]^_`{|}~–—"
 	const shortestNilID = 24 // an ObjectId; a UUID and a ULID are longer
@@ -47,7 +61,7 @@ func isNoValue(id string) bool {
 		}
 	}
 	switch string(lower) {
-	case "undefined", "null", "none", "undef", "nullptr", "void", "true", "false", "n/a", "n.a.", "unknown",
+	case "undefined", "null", "none", "undef", "nullptr", "void", "void 0", "true", "false", "n/a", "n.a.", "unknown",
 		"missing", "anonymous", "anonymoususer", "not set", "no value", "invalid date",
 		"guest", "not_authenticated", "unauthenticated", "[redacted]", "<redacted>", "redacted", "[filtered]",
 		"infinity", "-infinity", "+inf", "-inf", "-nan", "-nan(ind)", "1.#qnan", "-1.#ind",
