@@ -53,8 +53,8 @@ func (s *Signer) requestKey(r *http.Request, caller *token.Token, inBody string)
 	if err != nil {
 		return "", err
 	}
-	used, err := s.Ledger.KnowsKey(r.Context(), earlier)
-	if used {
+	uses, err := s.Ledger.FirstUses(r.Context(), [][]byte{earlier.Key[:]})
+	if len(uses) > 0 {
 		return written, err
 	}
 	return key, err

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"net/url"
 	"os"
 	"slices"
 	"time"
@@ -41,7 +42,7 @@ func (s *Storage) ensureDomains(ctx context.Context, c *config.Config, intent in
 		if err != nil {
 			return nil, err
 		}
-		firstClaim, err := s.Ledger.FirstArrival(ctx, d.Name)
+		firstClaim, err := s.firstArrival(ctx, d.Name)
 		if err != nil {
 			return nil, err
 		}
@@ -56,6 +57,19 @@ func (s *Storage) ensureDomains(ctx context.Context, c *config.Config, intent in
 		}
 	}
 	return warnings, s.Keys.Ensure(ctx, keystore.Now().Wall, domains, registry.HasClaims)
+}
+
+// firstArrival returns when the first claim of a domain was stored, or the zero time.
+func (s *Storage) firstArrival(ctx context.Context, domain string) (time.Time, error) {
+	query, err := registry.ParseQuery(url.Values{"domain": {domain}, "order": {"ingested:asc"}, "limit": {"1"}})
+	if err != nil {
+		return time.Time{}, err
+	}
+	page, err := s.Ledger.Find(ctx, query)
+	if err != nil || len(page.Records) == 0 {
+		return time.Time{}, err
+	}
+	return page.Records[0].IngestedAt, nil
 }
 
 func writtenBefore(t time.Time, paths ...string) bool {

@@ -8,14 +8,6 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
-// FirstArrival returns when the first claim of a domain was stored, or the zero time.
-func (l *Ledger) FirstArrival(ctx context.Context, domain string) (first time.Time, err error) {
-	const query = `SELECT ingested FROM claims WHERE seq =
-		(SELECT MIN((SELECT MIN(seq) FROM claims WHERE stream = streams.id)) FROM streams WHERE domain = ?)`
-	_, err = database.Row(ctx, l.db, query, domain)(database.Time(&first))
-	return first, err
-}
-
 // FirstUses returns when each of the idempotency keys was first used, if it is still kept.
 func (l *Ledger) FirstUses(ctx context.Context, keys [][]byte) (map[[32]byte]time.Time, error) {
 	uses := make(map[[32]byte]time.Time, len(keys))
