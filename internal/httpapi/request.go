@@ -2,8 +2,6 @@ package httpapi
 
 import (
 	"bytes"
-	"errors"
-	"io"
 	"maps"
 	"net/http"
 	"net/url"
@@ -12,6 +10,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mir-keyd/mir-keyd/internal/text/jsonstream"
+	"github.com/mir-keyd/mir-keyd/internal/text/typo"
 )
 
 // Members returns the raw values of a JSON object in the order of names, with nil
@@ -51,9 +50,8 @@ func Members(text []byte, names ...string) ([]jsontext.Value, error) {
 	if _, err := decoder.ReadToken(); err != nil { // the brace that was peeked
 		return nil, syntaxError(text, err)
 	}
-	end := int(decoder.InputOffset())
-	if _, err := decoder.ReadToken(); !errors.Is(err, io.EOF) {
-		return nil, textAfterObject(text, end)
+	if fault := typo.AfterJSON(text, int(decoder.InputOffset())); fault != nil {
+		return nil, invalidJSON(fault, "")
 	}
 	return values, nil
 }

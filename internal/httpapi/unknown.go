@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
+	"github.com/mir-keyd/mir-keyd/internal/text/typo"
 )
 
 // plainName is compiled on first use, as that would take 5 ms of every command's start.
@@ -19,17 +20,17 @@ func unknownName(kind, name string, known []string) error {
 	if slices.Contains(known, "metadata") {
 		advice = `data of your own belongs under "metadata", and ` + advice
 	}
-	if i := strings.IndexFunc(name, isInvisible); i >= 0 {
-		return Invalid("", "unknown %s: its name holds %s; remove that", kind, describeCharacter([]byte(name[i:])))
+	written := []byte(name)
+	for i := range name {
+		if unreadable := typo.Unreadable(written[i:]); unreadable != "" {
+			return Invalid("", "unknown %s: its name holds %s; remove that", kind, unreadable)
+		}
 	}
 	if !plainName().MatchString(name) { // it may be a misplaced user ID
 		return Invalid("", "unknown %s; %s", kind, advice)
 	}
 
-	meant, found := typed.Misspelling(name, known)
-	if synonym := synonymIn(known, name); synonym != "" {
-		meant, found = synonym, true
-	}
+	meant, found := typed.Meant(name, known)
 	switch {
 	case found:
 		return Invalid(name, "unknown %s %q; did you mean %q?", kind, name, meant)
@@ -41,45 +42,4 @@ func unknownName(kind, name string, known []string) error {
 		advice = `this route takes a batch, as {"` + known[0] + `": […]}`
 	}
 	return Invalid(name, "unknown %s %q; %s", kind, name, advice)
-}
-
-// synonymIn returns the known name for what other APIs call name, or "".
-func synonymIn(known []string, name string) string {
-	var meanings []string
-	switch typed.Letters(name) {
-	case "time", "date", "datetime", "ts", "at", "when", "created", "createdat", "createdon", "createddate",
-		"createdtime", "occurred", "occurredat", "occurredon", "happenedat", "eventtime", "eventdate",
-		"eventtimestamp":
-		meanings = []string{"timestamp"}
-	case "user", "uid", "customer", "customerid", "accountid", "memberid", "distinctid", "userid":
-		meanings = []string{"userId", "subject"}
-	case "sub", "subjecthash", "subjectid":
-		meanings = []string{"subject"}
-	case "event", "eventtype", "eventname", "claimtype", "kind", "action":
-		meanings = []string{"type"}
-	case "meta", "data", "properties", "props", "attributes", "payload", "extra":
-		meanings = []string{"metadata"}
-	case "idempotency", "idempotencyid", "idempotencytoken", "dedupekey", "dedupkey":
-		meanings = []string{"idempotencyKey"}
-	case "issuer", "host", "hostname", "site":
-		meanings = []string{"domain"}
-	case "events", "items", "batch", "records", "ids":
-		meanings = []string{"requests", "claims", "claimIds"}
-	case "from", "start":
-		meanings = []string{"since", "after"}
-	case "to", "until", "end":
-		meanings = []string{"before"}
-	case "sort", "orderby":
-		meanings = []string{"order"}
-	case "perpage", "pagesize", "count":
-		meanings = []string{"limit"}
-	case "page", "offset", "pagetoken":
-		meanings = []string{"cursor"}
-	}
-	for _, meaning := range meanings {
-		if slices.Contains(known, meaning) {
-			return meaning
-		}
-	}
-	return ""
 }

@@ -6,8 +6,6 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/agnivade/levenshtein"
-
 	"github.com/mir-keyd/mir-keyd/internal/text/sheet"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/internal/text/typo"
@@ -144,10 +142,9 @@ func explainUnknown(number int, name string) string {
 		return fmt.Sprintf("column %d is an unknown column; rename or delete it: the columns are %s",
 			number, knownColumns)
 	}
-	for _, known := range []string{"type", "userId", "subject", "domain", "timestamp", "idempotencyKey"} {
-		if levenshtein.ComputeDistance(fold(name), fold(known)) <= len(known)/3 {
-			return fmt.Sprintf("unknown column %q (column %d); did you mean %q?", name, number, known)
-		}
+	members := []string{"type", "userId", "subject", "domain", "timestamp", "idempotencyKey", "metadata"}
+	if meant, found := typed.Meant(name, members); found {
+		return fmt.Sprintf("unknown column %q (column %d); did you mean %q?", name, number, meant)
 	}
 	return fmt.Sprintf("unknown column %q (column %d); rename or delete it: the columns are %s",
 		name, number, knownColumns)

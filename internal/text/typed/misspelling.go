@@ -7,12 +7,12 @@ import (
 )
 
 // Misspelling returns the choice that name is a slip of the pen for, if there is one.
-// Unlike [Nearest] it makes no far-fetched guess.
+// It makes no far-fetched guess.
 func Misspelling(name string, choices []string) (choice string, found bool) {
-	name = Letters(name[:min(len(name), 100)])
+	name = letters(name[:min(len(name), 100)])
 	least := max(1, min(len(name)/4, 3)) + 1 // one slip in four letters
 	for _, candidate := range choices {
-		if n := slips(name, Letters(candidate)); n < least {
+		if n := slips(name, letters(candidate)); n < least {
 			choice = candidate
 			least = n
 		}
@@ -20,8 +20,8 @@ func Misspelling(name string, choices []string) (choice string, found bool) {
 	return choice, choice != ""
 }
 
-// Letters returns what user_id, userID and "User Id" have in common.
-func Letters(name string) string {
+// letters returns what user_id, userID and "User Id" have in common.
+func letters(name string) string {
 	return strings.NewReplacer("_", "", "-", "", " ", "").Replace(strings.ToLower(name))
 }
 
