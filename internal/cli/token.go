@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"path"
 	"slices"
 	"strings"
 	"time"
@@ -78,21 +77,45 @@ func checkScope(n *node.Node, t *token.Token) (err error) {
 		if err != nil {
 			return err
 		}
-		only := token.Token{Types: t.Types[i : i+1]}
-		allowed := func(known claimtype.Type) bool { return only.AllowsType(known.Name) }
-		if strings.HasPrefix(t.Types[i], "mir.") && !slices.ContainsFunc(n.Signer.Types, allowed) {
-			nearest := typed.Nearest(t.Types[i], coreGlobs(n.Signer.Types))
-			return fmt.Errorf("--type %s matches no core type; did you mean %q?", glob, nearest)
+		if err := checkCoreGlob(t.Types[i], n.Signer.Types); err != nil {
+			return fmt.Errorf("--type %w", err)
 		}
 	}
 	return token.CheckName(t.Name)
 }
 
-func coreGlobs(types claimtype.Catalog) (globs []string) {
-	for _, t := range types {
-		globs = append(globs, t.Name, strings.TrimSuffix(t.Name, path.Ext(t.Name))+".*")
+// checkCoreGlob refuses a glob that is meant for core types, and matches none.
+func checkCoreGlob(glob string, types claimtype.Catalog) error {
+	if !strings.HasPrefix(glob, "mir.") || strings.Contains(glob, ":") || matchesAny(glob, types) {
+		return nil
 	}
-	return globs
+	if !strings.ContainsAny(glob, "*?") { // the catalog knows that unverified is no slip for verified
+		return types.CheckName(glob)
+	}
+	var categories []string
+	for _, t := range types {
+		if t.Core {
+			categories = append(categories, category(t.Name))
+		}
+	}
+	rest := strings.TrimPrefix(glob, "mir.")
+	near, found := typed.Misspelling(category(glob), categories)
+	if meant := "mir." + strings.Replace(rest, category(glob), near, 1); found && matchesAny(meant, types) {
+		return fmt.Errorf("%s matches no core type; did you mean %q?", glob, meant)
+	}
+	return fmt.Errorf("%s matches no core type, as /v1/types lists them; write types of your own as example.com:%s",
+		glob, rest)
+}
+
+func matchesAny(glob string, types claimtype.Catalog) bool {
+	only := token.Token{Types: []string{glob}}
+	return slices.ContainsFunc(types, func(known claimtype.Type) bool { return only.AllowsType(known.Name) })
+}
+
+// category returns the "account" of mir.account.created, mir.account.* and mir.account*.
+func category(glob string) string {
+	first, _, _ := strings.Cut(strings.TrimPrefix(glob, "mir."), ".")
+	return strings.Trim(first, "*")
 }
 
 func (a *app) listTokens(ctx context.Context, n *node.Node, _ []string) error {

@@ -17,7 +17,6 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
-	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/internal/text/typo"
 )
 
@@ -91,13 +90,7 @@ func explainDecoding(path string, text []byte, err error) error {
 		for _, one := range unknown.Errors {
 			line, _ := one.Position()
 			key := strings.Join(one.Key(), ".")
-			nearest := nearestKey(key)
-			move := ""
-			if strings.Contains(key, ".") && !strings.Contains(nearest, ".") {
-				move = " That one goes above the first section."
-			}
-			problems = append(problems, fmt.Errorf("%s:%d: unknown key %q; did you mean %q?%s",
-				path, line, key, nearest, move))
+			problems = append(problems, fmt.Errorf("%s:%d: unknown key %q; %s", path, line, key, adviseOnKey(key)))
 		}
 		return errors.Join(problems...)
 	}
@@ -119,28 +112,6 @@ func explainDecoding(path string, text []byte, err error) error {
 		message += "; is a text missing its quotes?"
 	}
 	return fmt.Errorf("%s:%d: %s", path, line, message)
-}
-
-// nearestKey prefers the same name in another section, then a near name in the same.
-func nearestKey(key string) string {
-	split := func(key string) (section, name string) {
-		dot := strings.LastIndexByte(key, '.') + 1
-		return strings.ToLower(key[:dot]), strings.ToLower(key[dot:])
-	}
-	section, name := split(key)
-	var siblings []string
-	for _, known := range Keys() {
-		switch knownSection, knownName := split(known); {
-		case knownName == name:
-			return known
-		case knownSection == section:
-			siblings = append(siblings, knownName)
-		}
-	}
-	if len(siblings) == 0 {
-		return typed.Nearest(key, Keys())
-	}
-	return section + typed.Nearest(name, siblings)
 }
 
 // Keys returns every section and key, with dots between the levels.

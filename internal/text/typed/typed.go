@@ -12,8 +12,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/agnivade/levenshtein"
-
 	"github.com/mir-keyd/mir-keyd/claim"
 )
 
@@ -102,21 +100,4 @@ func FormatDuration(d time.Duration) string {
 		return "0s"
 	}
 	return text
-}
-
-// Nearest returns the choice that name is most likely a misspelling of.
-func Nearest(name string, choices []string) string {
-	name = strings.ToLower(name[:min(len(name), 100)])
-	best, least := "", math.MaxInt
-	for _, choice := range choices {
-		lower := strings.ToLower(choice)
-		distance := 2 * levenshtein.ComputeDistance(name, lower)
-		if len(name) > 2 && (strings.Contains(lower, name) || strings.Contains(name, lower)) {
-			distance = min(distance, 5) // "lifetime" means "key_lifetime"
-		}
-		if distance < least {
-			best, least = choice, distance
-		}
-	}
-	return best
 }
