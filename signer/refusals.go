@@ -10,7 +10,7 @@ import (
 
 // Refusal is a claim that a registry did not take, with the registry's Code and Message.
 // Its RetryAt is nil if it is refused for good.
-type Refusal = aside.Refusal
+type Refusal aside.Refusal
 
 func (f *Forwarder) setAside() aside.List[int64] { return aside.OfForward(f.Settings.URL) }
 
@@ -39,7 +39,7 @@ func (f *Forwarder) Refusals(ctx context.Context, limit int) ([]Refusal, error) 
 	records, err := f.recordsOf(ctx, entries)
 	refusals := make([]Refusal, len(entries))
 	for i, entry := range entries {
-		refusals[i] = entry.Refusal
+		refusals[i] = Refusal(entry.Refusal)
 		refusals[i].ClaimID = records[i].ID()
 	}
 	return refusals, err

@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mir-keyd/mir-keyd/internal/aside"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/signer"
 )
 
 // mirrorChange acts on the set-aside claim with an ID, or on all for "", and counts them.
@@ -95,13 +95,15 @@ func (a *app) listMirrored(ctx context.Context, n *node.Node, address string) er
 	if err != nil {
 		return err
 	}
-	var all []aside.Refusal
+	var all []signer.Refusal
 	for _, f := range chosen {
 		refusals, err := f.Refusals(ctx, n.DB, maxListedRefusals)
 		if err != nil {
 			return err
 		}
-		all = append(all, refusals...)
+		for _, refusal := range refusals {
+			all = append(all, signer.Refusal(refusal))
+		}
 		if len(refusals) == maxListedRefusals {
 			a.sayf("Only the first %d of %s from %s are listed.", maxListedRefusals, f.Domain, f.Registry)
 		}
