@@ -160,6 +160,7 @@ linters:
             - github.com/mir-keyd/mir-keyd/registry
             - github.com/mir-keyd/mir-keyd/publisher
             - github.com/mir-keyd/mir-keyd/signer
+            - github.com/mir-keyd/mir-keyd/internal/feature/replica/store # the replica's own
         tests: # test support stays out of the program
           list-mode: lax
           files:

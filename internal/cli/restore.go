@@ -109,7 +109,7 @@ func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err err
 	f.MasterKey = node.MasterKey(f.Config)
 	progress := terminal.NewProgress(a.stderr, "rows")
 	f.Progress = progress.Add
-	restored, err := f.Run(ctx, opened)
+	restored, err := f.Run(ctx, opened.Source())
 	progress.Clear()
 	if err != nil {
 		return err

@@ -29,6 +29,7 @@ type Config struct {
 	Registry  Registry   `toml:"registry"`
 	Forwards  []Forward  `toml:"forward"`
 	Mirrors   []Mirror   `toml:"mirror"`
+	Replicas  []Replica  `toml:"replica"`
 	Types     []Type     `toml:"type"`
 	Domains   []*Domain  `toml:"domain"`
 

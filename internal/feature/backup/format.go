@@ -2,6 +2,7 @@ package backup
 
 import (
 	"bufio"
+	"context"
 	"encoding/gob"
 	"errors"
 	"fmt"
@@ -32,6 +33,21 @@ type Header struct {
 	Settings     []byte
 	SettingsMode fs.FileMode
 }
+
+// Source is what a restore reads: a backup file, or a replica.
+type Source struct {
+	Header
+	// Rows passes on every chunk of rows, and fails unless they are whole.
+	Rows func(use func(database.Rows) error) error
+	// Current is set for a replica, which followed the installation to its end. So it needs
+	// no other source to say which keys a domain had last.
+	Current bool
+	// Finish, if set, is the last step of the restore's transaction. logKey is the new log's verifier key.
+	Finish func(ctx context.Context, tx *database.Tx, logKey string) error
+}
+
+// Source returns the backup as a restore reads it.
+func (r *Reader) Source() Source { return Source{Header: r.Header, Rows: r.each} }
 
 // Reader is an opened backup.
 type Reader struct {

@@ -48,7 +48,7 @@ type Restored struct {
 
 // Run restores in one transaction, so that no crash leaves the backup's keys in force.
 // It publishes nothing.
-func (r Restoration) Run(ctx context.Context, backup *Reader) (Restored, error) {
+func (r Restoration) Run(ctx context.Context, backup Source) (Restored, error) {
 	done := Restored{Taken: backup.Taken, Claims: backup.Claims, Sources: map[string][]string{}}
 	if err := database.CheckEmpty(ctx, r.DB); err != nil {
 		return done, fmt.Errorf("%w; restore into a new data_dir or database, or move that one away first", err)
@@ -75,17 +75,22 @@ func (r Restoration) Run(ctx context.Context, backup *Reader) (Restored, error) 
 			return err
 		}
 		keys := keystore.NewStore(r.DB, secrets, slog.New(slog.DiscardHandler))
-		return keys.UpdateAll(ctx, tx, func(ring *keystore.Ring) error {
+		err = keys.UpdateAll(ctx, tx, func(ring *keystore.Ring) error {
 			return r.recoverKeys(ring, surveys[ring.Domain], &done)
 		})
+		if err != nil || backup.Finish == nil {
+			return err
+		}
+		_, logKey, _ := strings.Cut(string(logKeys), "\n")
+		return backup.Finish(ctx, tx, logKey)
 	})
 	return done, err
 }
 
 // loadRows leaves the backup's rows under this program's schema, whichever they were written under.
-func (r Restoration) loadRows(ctx context.Context, tx *database.Tx, backup *Reader) error {
+func (r Restoration) loadRows(ctx context.Context, tx *database.Tx, backup Source) error {
 	return r.DB.Load(ctx, tx, backup.Schema, func(add func(database.Rows) error) error {
-		return backup.each(func(rows database.Rows) error {
+		return backup.Rows(func(rows database.Rows) error {
 			if r.DropTokens && rows.Table == "tokens" {
 				return nil
 			}
