@@ -37,6 +37,7 @@ func (c *checker) all() {
 	c.dnsServer()
 	c.discovery()
 	c.registry()
+	c.replicas()
 	c.byName = map[string]*Domain{}
 	for _, d := range c.Domains {
 		c.domain(d)
