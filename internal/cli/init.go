@@ -31,6 +31,7 @@ type setup struct {
 	Domains                      []string
 	DataDir, Email, DNS, Webroot string
 	Proxied, Cron                bool
+	Replica                      config.Replica
 	// Server is the primary for rfc2136, which only the operator knows.
 	Server string
 }
@@ -48,6 +49,9 @@ func (a *app) initCommand() *cobra.Command {
 	flags.StringVar(&s.Webroot, "webroot", "", "write mir.json under `DIR`, for another web server to serve")
 	flags.BoolVar(&s.Proxied, "behind-proxy", false, "serve plain HTTP on loopback, for a proxy that ends TLS")
 	flags.BoolVar(&s.Cron, "cron", false, "rotate from system cron instead of the daemon")
+	flags.StringVar(&s.Replica.URL, "replica", "", "keep a replica at `URL`: s3://bucket/prefix, or a folder")
+	flags.StringArrayVar(&s.Replica.Recipients, "recipient", nil,
+		"encrypt the replica to the age public `KEY`; may be repeated")
 	command.MarkFlagsMutuallyExclusive("webroot", "behind-proxy", "email")
 	return command
 }
@@ -113,6 +117,9 @@ func (a *app) initialise(ctx context.Context, s setup) error {
 	}
 	if isDevConfig(path) {
 		return s.refuseDevConfig(path)
+	}
+	if err := a.completeReplica(ctx, &s.Replica); err != nil {
+		return err
 	}
 	c, err := s.parse(path)
 	if err != nil {

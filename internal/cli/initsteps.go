@@ -39,6 +39,7 @@ func (a *app) nextSteps(c *config.Config, s setup, keys []publisher.KeyInfo) {
 	a.printf("")
 	a.printf("Next:")
 	g.completeSettings() // first, since every command reads them
+	g.reachReplica()
 	g.step("If this domain has signed claims before, add its keys first: %s keys import FILE", g.program)
 	g.protectWildcards()
 	g.serveDocument()
@@ -48,6 +49,7 @@ func (a *app) nextSteps(c *config.Config, s setup, keys []publisher.KeyInfo) {
 	if !s.Cron { // tokens are for the daemon
 		g.step("Make a token for your app: %s token create myapp", g.program)
 	}
+	g.secureReplica()
 	g.step("Back up. Without the subject secret, every user gets a new subject: %s backup --help", g.program)
 }
 
