@@ -2,16 +2,12 @@ package registry
 
 import (
 	"context"
-	"crypto/sha256"
 	"database/sql"
-	"encoding/hex"
 	"maps"
 	"net/http"
 	"slices"
 	"strings"
 	"time"
-
-	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
@@ -59,14 +55,18 @@ type replay struct {
 	record  *Record
 }
 
-// commit decides and stores a group in one transaction, and fills in its outcomes.
-func (l *Ledger) commit(ctx context.Context, group []*submission) error {
-	c := commit{
+func (l *Ledger) newCommit() *commit {
+	return &commit{
 		ledger:     l,
 		conditions: map[Condition]bool{},
 		replays:    map[[32]byte]replay{},
 		streams:    map[streamName]int64{},
 	}
+}
+
+// commit decides and stores a group in one transaction, and fills in its outcomes.
+func (l *Ledger) commit(ctx context.Context, group []*submission) error {
+	c := l.newCommit()
 	err := l.db.Write(ctx, func(tx *database.Tx) (err error) {
 		c.tx = tx
 		c.now = l.now().UTC().Truncate(time.Microsecond)
@@ -88,12 +88,16 @@ func (l *Ledger) commit(ctx context.Context, group []*submission) error {
 		return err
 	}
 
-	// Only what has committed may be remembered.
+	l.remember(c) // only what has committed may be
+	return nil
+}
+
+// remember keeps what the next commit starts from.
+func (l *Ledger) remember(c *commit) {
 	l.rememberStreams(c.streams)
 	l.frontier = c.frontier
 	l.last = c.last
 	l.confirmed.Store(c.last.seq)
-	return nil
 }
 
 func (c *commit) readState(ctx context.Context, group []*submission) (err error) {
@@ -185,7 +189,8 @@ func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
 
 	if entry.Idempotency != nil {
 		if earlier, found := c.replays[entry.Idempotency.Key]; found {
-			if earlier.request != entry.Idempotency.Request {
+			anyRequestFits := earlier.record.Claim == nil && lostRequest(earlier.request)
+			if earlier.request != entry.Idempotency.Request && !anyRequestFits {
 				return Outcome{Err: errKeyReused}, nil
 			}
 			return Outcome{Record: earlier.record, Fate: Replayed, Err: servable(earlier.record)}, nil
@@ -197,14 +202,7 @@ func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
 		return Outcome{Err: ErrKeyReplaced}, err
 	}
 
-	record := &Record{
-		SigHash:     entry.Claim.SigHash(),
-		IngestedAt:  c.now,
-		Domain:      strings.ToLower(entry.Claim.Domain()),
-		Claim:       entry.Text,
-		contentHash: sha256.Sum256(entry.Claim.Canonical()),
-		timestamp:   claimNanos(entry.Claim.Time()),
-	}
+	record := newRecord(entry.Claim, entry.Text, c.now)
 	if known := c.records[record.id()]; known != nil {
 		if known.contentHash != record.contentHash {
 			return Outcome{Err: errSigReused}, nil
@@ -222,7 +220,7 @@ func (c *commit) addNew(ctx context.Context, entry *Entry, record *Record) (Outc
 	if refusal := c.checkNotRevoked(entry, record.Domain); refusal != nil {
 		return Outcome{Err: refusal}, nil
 	}
-	name := streamName{domain: record.Domain, claimType: strings.ToLower(entry.Claim.Type())}
+	name := streamOf(entry.Claim)
 	stream, err := c.findStream(ctx, name)
 	if err != nil {
 		return Outcome{}, err
@@ -239,6 +237,7 @@ func (c *commit) addNew(ctx context.Context, entry *Entry, record *Record) (Outc
 	}
 
 	c.insert(entry.Claim, record, stream)
+	c.records[record.id()] = record
 	c.bindIdempotencyKey(entry, record)
 	return Outcome{Record: record, Fate: Stored}, nil
 }
@@ -252,44 +251,6 @@ func (c *commit) bindIdempotencyKey(entry *Entry, record *Record) {
 	c.replays[idempotency.Key] = replay{request: idempotency.Request, record: record}
 	c.idempotencyRows = append(c.idempotencyRows,
 		idempotency.Key[:], idempotency.Request[:], record.Seq, database.Micros(c.now))
-}
-
-const (
-	claimTable = "claims (seq, id, sig_hash, content_hash, ingested, " +
-		"stream, ts, subject_key, signer_key, subject, body)"
-	claimColumns = 11
-)
-
-// insert gives a record the next sequence number and its leaf in the log.
-func (c *commit) insert(parsed *claim.Claim, record *Record, stream int64) {
-	c.frontier.push(record.leafHash(), func(position int64, hash tlog.Hash) {
-		c.hashRows = append(c.hashRows, position, hash[:])
-	})
-	record.Seq = c.frontier.size
-	c.last = lastClaim{seq: record.Seq, ingested: database.Micros(record.IngestedAt)}
-	c.records[record.id()] = record
-	c.blocks = extendBlocks(c.blocks, record)
-
-	subject, _ := hex.DecodeString(parsed.Subject()) // the schema admits only hex
-	c.claimRows = append(c.claimRows,
-		record.Seq, record.SigHash[:idSize], record.SigHash[:], record.contentHash[:], database.Micros(c.now),
-		stream, record.timestamp, shortKey(parsed.Subject()), shortKey(parsed.KeyFingerprint()), subject, record.Claim)
-}
-
-func (c *commit) write(ctx context.Context) error {
-	if err := c.tx.Insert(ctx, claimTable, claimColumns, c.claimRows); err != nil {
-		return err
-	}
-	if err := c.tx.Insert(ctx, "idempotency (key, request, seq, created)", 4, c.idempotencyRows); err != nil {
-		return err
-	}
-	if err := saveBlocks(ctx, c.tx, c.blocks); err != nil {
-		return err
-	}
-	if err := c.usage.save(ctx); err != nil {
-		return err
-	}
-	return c.tx.Insert(ctx, "log_hashes (position, hash)", 2, c.hashRows)
 }
 
 // idempotencyLifetime is twice the day that is promised.

@@ -9,6 +9,8 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
+const addErasure = "INSERT INTO erasures (seq, at, reason) VALUES (?, ?, ?) ON CONFLICT (seq) DO NOTHING"
+
 // Erase removes a claim's content for good and keeps the reason. Its hashes stay,
 // as the log's leaf and so that the claim is not taken again. It reports false
 // for a claim that was erased before.
@@ -19,14 +21,11 @@ func (l *Ledger) Erase(ctx context.Context, id, reason string) (bool, error) {
 	}
 	seq := records[0].Seq
 
-	const (
-		addNote   = "INSERT INTO erasures (seq, at, reason) VALUES (?, ?, ?) ON CONFLICT (seq) DO NOTHING"
-		wipeClaim = `UPDATE claims SET body = NULL, subject = NULL, subject_key = 0, signer_key = 0, stream = 0, ts = 0
-			WHERE seq = ?`
-	)
+	const wipeClaim = `UPDATE claims SET body = NULL, subject = NULL, subject_key = 0, signer_key = 0,
+		stream = 0, ts = 0 WHERE seq = ?`
 	var changed int64
 	err = l.db.Write(ctx, func(tx *database.Tx) (err error) {
-		changed, err = tx.Change(ctx, addNote, seq, database.Micros(l.now()), reason)
+		changed, err = tx.Change(ctx, addErasure, seq, database.Micros(l.now()), reason)
 		if err != nil {
 			return err
 		}

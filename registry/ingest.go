@@ -226,6 +226,15 @@ func (s *Service) answerIfStored(ctx context.Context, refused []*claim.Claim, ou
 			outcomes[i].Err = errSigReused
 		}
 	}
+	if latest == 0 {
+		return nil
+	}
+	if err := s.Ledger.replicaReady(ctx); err != nil {
+		return err
+	}
+	if err := s.Ledger.awaitReplica(ctx, outcomes); err != nil {
+		return err
+	}
 	return s.Ledger.awaitStandby(ctx, latest)
 }
 

@@ -61,9 +61,9 @@ type Proof struct {
 // AppendJSON appends the proof as the API shows it.
 func (p Proof) AppendJSON(out []byte) []byte { return append(out, httpapi.Marshal(p)...) }
 
-// checkpoint covers every claim that has committed.
+// checkpoint covers every claim that may be shown.
 func (s *Service) checkpoint(ctx context.Context, hashes tlog.HashReader) (tree tlog.Tree, signed []byte, err error) {
-	tree.N, err = s.Ledger.Size(ctx)
+	tree.N, err = s.Ledger.shownSize(ctx)
 	if err != nil {
 		return tree, nil, err
 	}
@@ -125,7 +125,7 @@ func (s *Service) getConsistency(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	size, err := s.Ledger.Size(r.Context())
+	size, err := s.Ledger.shownSize(r.Context())
 	if err != nil {
 		return err
 	}

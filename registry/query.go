@@ -44,6 +44,9 @@ type Query struct {
 	from          *position
 	// first and last are the sequence numbers outside of which no claim matches.
 	first, last int64
+	// If hidesSome is set, no claim after lastShown matches.
+	lastShown int64
+	hidesSome bool
 }
 
 // position is the last claim of the page before.
@@ -69,6 +72,10 @@ func boundNanos(t time.Time) int64 { return int64(t.Sub(time.Unix(0, 0))) } // S
 // Find returns one page.
 func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
 	q.first, q.last, err = l.span(ctx, q)
+	if err != nil {
+		return page, err
+	}
+	q, err = l.narrowToShown(ctx, q)
 	if err != nil {
 		return page, err
 	}

@@ -94,13 +94,28 @@ type queue struct {
 	draining bool
 }
 
-// Append stores entries and returns once they are durable. Whatever arrives
+// Append stores entries and returns once they are durable, and in the [Replica] if one is set. Whatever arrives
 // during one commit shares the next; there is no timer, so a lone entry never waits.
 // After an error the entries may still have been stored.
 func (l *Ledger) Append(ctx context.Context, entries []Entry) ([]Outcome, error) {
 	if len(entries) == 0 {
 		return nil, nil
 	}
+	if err := l.replicaReady(ctx); err != nil {
+		return nil, err
+	}
+	outcomes, err := l.enqueue(ctx, entries)
+	if err != nil {
+		return nil, err
+	}
+	if err := l.awaitReplica(ctx, outcomes); err != nil {
+		return nil, err
+	}
+	return outcomes, nil
+}
+
+// enqueue returns once entries have committed.
+func (l *Ledger) enqueue(ctx context.Context, entries []Entry) ([]Outcome, error) {
 	limit := maxQueued
 	fromOutside := entries[0].Key == nil
 	if fromOutside {
@@ -172,6 +187,9 @@ func (q *queue) take() []*submission {
 // Check reports whether claims can be read and stored. After a failed commit it
 // tries a write, so that recovery shows even while no claim arrives.
 func (l *Ledger) Check(ctx context.Context) error {
+	if err := l.replicaReady(ctx); err != nil {
+		return err
+	}
 	if _, err := l.Size(ctx); err != nil || !l.failing.Load() {
 		return err
 	}

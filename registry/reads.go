@@ -56,7 +56,7 @@ func answerEach[V httpapi.Appender](s *Service, w http.ResponseWriter, r *http.R
 		}
 	}
 
-	records, err := s.Ledger.lookUp(r.Context(), ids...)
+	records, err := s.Ledger.lookUpShown(r.Context(), ids...)
 	if err != nil {
 		return err
 	}

@@ -34,6 +34,8 @@ type Ledger struct {
 	failing atomic.Bool
 	// confirmed is a sequence number up to which a failover loses nothing.
 	confirmed atomic.Int64
+	// replica is nil unless claims are acknowledged only once they are there.
+	replica atomic.Pointer[Replica]
 	// Only the goroutine that drains the queue uses these.
 	last     lastClaim
 	streams  map[streamName]int64
@@ -180,7 +182,7 @@ func servable(record *Record) error {
 
 // Get returns a claim by its ID.
 func (l *Ledger) Get(ctx context.Context, id string) (*Record, error) {
-	records, err := l.lookUp(ctx, id)
+	records, err := l.lookUpShown(ctx, id)
 	if err != nil {
 		return nil, err
 	}
@@ -195,9 +197,14 @@ func SizeIn(ctx context.Context, q database.Querier) (int64, error) {
 	return database.Value[int64](ctx, q, "SELECT COALESCE(MAX(seq), 0) FROM claims")
 }
 
-// After returns up to limit records that follow seq, erased ones included.
+// After returns up to limit records that follow seq, erased ones included, but none that a [Replica] lacks.
 func (l *Ledger) After(ctx context.Context, seq int64, limit int) ([]Record, error) {
-	return database.All(ctx, l.db, scanRecord, selectRecords+"WHERE seq > ? ORDER BY seq LIMIT ?", seq, limit)
+	last, err := l.lastShown(ctx)
+	if err != nil {
+		return nil, err
+	}
+	const query = selectRecords + "WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT ?"
+	return database.All(ctx, l.db, scanRecord, query, seq, last, limit)
 }
 
 // At returns the records with these sequence numbers, erased ones included.

@@ -37,6 +37,10 @@ func (q Query) bounds() (string, []any) {
 		where += " AND CASE WHEN seq BETWEEN ? AND ? THEN signer_key = ? ELSE FALSE END"
 		args = append(args, q.first, q.last, shortKey(q.key))
 	}
+	if q.hidesSome { // the plus sign keeps both planners on the index that they would use without this
+		where += " AND +seq <= ?"
+		args = append(args, q.lastShown)
+	}
 	return where, args
 }
 

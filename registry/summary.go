@@ -72,10 +72,14 @@ func (s *Service) summary(w http.ResponseWriter, r *http.Request) error {
 const maxSummarised = 20_000
 
 func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
+	q, err := l.narrowToShown(ctx, q)
+	if err != nil {
+		return err
+	}
 	where, args := q.subjectFilter()
 	matches := " FROM claims WHERE " + where
 	newest := "SELECT stream, ts" + matches + " ORDER BY ts DESC, seq DESC LIMIT " + strconv.Itoa(maxSummarised)
-	err := l.countDays(ctx, newest, args, sum)
+	err = l.countDays(ctx, newest, args, sum)
 	if err != nil || sum.Total < maxSummarised {
 		return err
 	}
@@ -148,7 +152,7 @@ func (s *Service) hints(w http.ResponseWriter, r *http.Request) error {
 		hint.NewestIngestedAt = new(page.Records[0].IngestedAt.Format(ingestedLayout))
 	}
 
-	hint.LogSize, err = s.Ledger.Size(r.Context())
+	hint.LogSize, err = s.Ledger.shownSize(r.Context())
 	if err != nil {
 		return err
 	}

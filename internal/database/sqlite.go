@@ -30,6 +30,8 @@ type sqlite struct {
 	// turnstile is held while waiting for SQLite's write lock. SQLite only polls
 	// for it, so without this a busy daemon would starve "revoke".
 	turnstile *flock.Flock
+	// spilling is set during a transaction whose temporary data goes to files.
+	spilling bool
 
 	checkpointer  *checkpointer
 	stopScrubbing func()
@@ -110,6 +112,7 @@ func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
 		return err
 	}
 	defer s.checkpointer.notify()
+	defer s.stopSpilling(ctx, tx)
 
 	err := fn(tx)
 	if err == nil {
