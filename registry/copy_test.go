@@ -278,3 +278,16 @@ func TestTheFormOfACopyIsFixed(t *testing.T) {
 		hash("S"), hash("C"), hash("K"), hash("R"))
 	Equal(t, "bytes", out.String(), want)
 }
+
+func TestACopyMayComeSlowlyIntoPostgres(t *testing.T) {
+	l := NewLedger(OpenDatabase(t, database.Options{URL: PostgresURL(t)}), time.Now)
+	OK(t, l.db.Write(t.Context(), func(tx *database.Tx) error {
+		OK(t, tx.Exec(t.Context(), "SET LOCAL statement_timeout = '1min'"))
+		return CopyIn(t.Context(), l.db, tx, func(int) {}, func(func(io.Reader) error) error {
+			for _, name := range []string{"statement_timeout", "idle_in_transaction_session_timeout"} {
+				Equal(t, name, Must(database.Value[string](t.Context(), tx, "SHOW "+name))(t), "0")
+			}
+			return nil
+		})
+	}))
+}

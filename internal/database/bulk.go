@@ -104,10 +104,13 @@ func (b *Bulk) Finish(ctx context.Context) error {
 func (s *sqlite) spillToFiles(ctx context.Context, tx *Tx) error {
 	s.spilling = true
 	dir := strings.ReplaceAll(filepath.Dir(s.path), "'", "''")
-	if err := tx.Exec(ctx, "PRAGMA temp_store = FILE"); err != nil {
-		return err
+	// A sort takes as much memory as the page cache, and is faster in runs that fit the processor's cache.
+	for _, pragma := range []string{"temp_store = FILE", "temp_store_directory = '" + dir + "'", "cache_size(-2000)"} {
+		if err := tx.Exec(ctx, "PRAGMA "+pragma); err != nil {
+			return err
+		}
 	}
-	return tx.Exec(ctx, "PRAGMA temp_store_directory = '"+dir+"'")
+	return nil
 }
 
 // stopSpilling undoes [sqlite.spillToFiles] after the transaction, and so removes the temporary tables.
@@ -116,7 +119,7 @@ func (s *sqlite) stopSpilling(ctx context.Context, tx *Tx) {
 		return
 	}
 	s.spilling = false
-	// The transaction's outcome stands, whatever becomes of these.
-	_ = tx.Exec(ctx, "PRAGMA temp_store = MEMORY")
-	_ = tx.Exec(ctx, "PRAGMA temp_store_directory = ''")
+	for _, pragma := range []string{"temp_store = MEMORY", "temp_store_directory = ''", writerCache} {
+		_ = tx.Exec(ctx, "PRAGMA "+pragma) // the transaction's outcome stands
+	}
 }

@@ -19,6 +19,8 @@ import (
 // FileName is the SQLite database's name in the data folder.
 const FileName = "mir-keyd.db"
 
+const writerCache = "cache_size(-24000)"
+
 type sqlite struct {
 	*statements // of the read pool
 	path        string
@@ -62,7 +64,7 @@ func openSQLite(dir string, turn chan struct{}) (engine, *sql.DB, error) {
 	s.statements = &statements{prepare: pool.PrepareContext}
 
 	s.writerPool, err = s.open(writeTimeout,
-		"cache_size(-24000)", "wal_autocheckpoint(0)", "journal_size_limit(134217728)")
+		writerCache, "wal_autocheckpoint(0)", "journal_size_limit(134217728)")
 	if err != nil {
 		return nil, nil, err
 	}
