@@ -88,7 +88,8 @@ func (l *Ledger) commit(ctx context.Context, group []*submission) error {
 		return err
 	}
 
-	l.remember(c) // only what has committed may be
+	// Only what has committed may be remembered.
+	l.remember(c)
 	return nil
 }
 
@@ -220,8 +221,8 @@ func (c *commit) addNew(ctx context.Context, entry *Entry, record *Record) (Outc
 	if refusal := c.checkNotRevoked(entry, record.Domain); refusal != nil {
 		return Outcome{Err: refusal}, nil
 	}
-	name := streamOf(entry.Claim)
-	stream, err := c.findStream(ctx, name)
+	row := newClaimRow(entry.Claim, record)
+	stream, err := c.findStream(ctx, row.stream)
 	if err != nil {
 		return Outcome{}, err
 	}
@@ -230,13 +231,13 @@ func (c *commit) addNew(ctx context.Context, entry *Entry, record *Record) (Outc
 		return Outcome{Err: refusal}, err
 	}
 	if stream == 0 {
-		stream, err = c.createStream(ctx, name)
+		stream, err = c.createStream(ctx, row.stream)
 		if err != nil {
 			return Outcome{}, err
 		}
 	}
 
-	c.insert(entry.Claim, record, stream)
+	c.insert(row, stream)
 	c.records[record.id()] = record
 	c.bindIdempotencyKey(entry, record)
 	return Outcome{Record: record, Fate: Stored}, nil

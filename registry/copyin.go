@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
@@ -63,27 +62,6 @@ type loader struct {
 	progress func(claims int)
 }
 
-// part is some of a stretch, ready to be stored.
-type part struct {
-	claims []parsedClaim
-	keys   []copiedKey
-	// size is how many bytes the claims have.
-	size int
-}
-
-// parsedClaim has only a record if it is erased.
-type parsedClaim struct {
-	claim  *claim.Claim
-	record *Record
-}
-
-// Limits of a part, and of how many wait to be stored.
-const (
-	maxPartItems = 512
-	maxPartSize  = 1 << 20
-	partsAhead   = 4
-)
-
 func (in *loader) size() int64 { return in.ledger.frontier.size }
 
 // addStretch parses beside the inserts. Only the calling goroutine uses the transaction.
@@ -119,59 +97,6 @@ func (in *loader) addStretch(ctx context.Context, r io.Reader) error {
 	return nil
 }
 
-func parseStretch(ctx context.Context, stretch *stretchReader, parts chan<- part) error {
-	for ended := false; !ended; {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		var p part
-		for !ended && len(p.claims)+len(p.keys) < maxPartItems && p.size < maxPartSize {
-			ended = p.readItem(stretch)
-			if stretch.err != nil {
-				return stretch.err
-			}
-		}
-		select {
-		case parts <- p:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	return nil
-}
-
-// readItem leaves any error in stretch.
-func (p *part) readItem(stretch *stretchReader) (ended bool) {
-	switch stretch.byte() {
-	case claimItem:
-		copied := stretch.claim()
-		parsed, err := copied.parse()
-		stretch.fail(err)
-		p.claims = append(p.claims, parsed)
-		p.size += len(copied.text)
-	case keyItem:
-		p.keys = append(p.keys, stretch.key())
-	case endItem:
-		stretch.end()
-		return true
-	default:
-		stretch.fail(errNewerCopy)
-	}
-	return false
-}
-
-func (c *copiedClaim) parse() (parsedClaim, error) {
-	ingested := time.UnixMicro(c.ingested).UTC()
-	if c.text == nil {
-		return parsedClaim{record: &Record{SigHash: c.sigHash, IngestedAt: ingested, contentHash: c.contentHash}}, nil
-	}
-	parsed, err := claim.Parse(c.text)
-	if err != nil { // which may quote the claim
-		return parsedClaim{}, fmt.Errorf("%w: claim %d is malformed", errDamagedCopy, c.seq)
-	}
-	return parsedClaim{claim: parsed, record: newRecord(parsed, c.text, ingested)}, nil
-}
-
 func (in *loader) store(ctx context.Context, p part) error {
 	if err := in.storeClaims(ctx, p.claims); err != nil {
 		return err
@@ -186,7 +111,7 @@ func (in *loader) store(ctx context.Context, p part) error {
 	return in.tx.Insert(ctx, "copied_keys "+keyColumnNames, keyColumns, rows)
 }
 
-func (in *loader) storeClaims(ctx context.Context, claims []parsedClaim) error {
+func (in *loader) storeClaims(ctx context.Context, claims []claimRow) error {
 	if len(claims) == 0 {
 		return nil
 	}
@@ -215,23 +140,22 @@ func (in *loader) storeClaims(ctx context.Context, claims []parsedClaim) error {
 }
 
 // insert stores a claim as erased if either the copy or the list of erasures says so.
-func (in *loader) insert(ctx context.Context, c *commit, next parsedClaim, listed bool) error {
+func (in *loader) insert(ctx context.Context, c *commit, next claimRow, listed bool) error {
 	if listed {
-		c.insertErased(next.record)
+		c.insertErased(next)
 		return nil
 	}
-	if next.claim == nil { // the copy is newer than the list, and every erased claim must be on it
-		c.insertErased(next.record)
+	if next.record.Claim == nil { // the copy is newer than the list, and every erased claim must be on it
+		c.insertErased(next)
 		const reason = "unknown: the reason was lost in a restore"
 		return in.tx.Exec(ctx, addErasure, next.record.Seq, database.Micros(in.ledger.now()), reason)
 	}
 
-	name := streamOf(next.claim)
-	stream, err := c.findStream(ctx, name)
+	stream, err := c.findStream(ctx, next.stream)
 	if stream == 0 && err == nil {
-		stream, err = c.createStream(ctx, name)
+		stream, err = c.createStream(ctx, next.stream)
 	}
-	c.insert(next.claim, next.record, stream)
+	c.insert(next, stream)
 	return err
 }
 

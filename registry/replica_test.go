@@ -91,9 +91,10 @@ func TestClaimsThatTheReplicaLacksAreInvisible(t *testing.T) {
 			"/v1/claims/" + numbered(t, 0, 1)[0].Claim.ID() + "/proof",
 			"/v1/hints?domain=shop.example", "/v1/hints?subject=" + Subject,
 		}
-		for _, filter := range []string{"domain=shop.example", "subject=" + Subject} {
+		filters := []string{"domain=shop.example", "subject=" + Subject, "domain=shop.example&key=" + fingerprint}
+		for _, filter := range filters {
 			for _, order := range orders {
-				for _, more := range []string{"limit=2", "limit=3", "key=" + fingerprint} {
+				for _, more := range []string{"limit=2", "limit=3"} {
 					paths = append(paths, fmt.Sprintf("/v1/claims?%s&order=%s&%s", filter, order, more))
 				}
 			}

@@ -34,11 +34,33 @@ func newRecord(parsed *claim.Claim, text []byte, ingested time.Time) *Record {
 	}
 }
 
-// addLeaf gives a record the next sequence number and its leaf in the log, and starts its row.
-func (c *commit) addLeaf(record *Record) {
-	c.frontier.push(record.leafHash(), func(position int64, hash tlog.Hash) {
+// claimRow is all of a claim's row that does not depend on the ledger, so a restore can make it beside the inserts.
+type claimRow struct {
+	record                *Record
+	leaf                  tlog.Hash
+	stream                streamName
+	subject               []byte
+	subjectKey, signerKey int64
+}
+
+func newClaimRow(parsed *claim.Claim, record *Record) claimRow {
+	subject, _ := hex.DecodeString(parsed.Subject()) // the schema admits only hex
+	return claimRow{
+		record:     record,
+		leaf:       record.leafHash(),
+		stream:     streamName{domain: record.Domain, claimType: strings.ToLower(parsed.Type())},
+		subject:    subject,
+		subjectKey: shortKey(parsed.Subject()),
+		signerKey:  shortKey(parsed.KeyFingerprint()),
+	}
+}
+
+// addLeaf gives a claim the next sequence number and its leaf in the log, and starts its row.
+func (c *commit) addLeaf(row claimRow) {
+	c.frontier.push(row.leaf, func(position int64, hash tlog.Hash) {
 		c.hashRows = append(c.hashRows, position, hash[:])
 	})
+	record := row.record
 	record.Seq = c.frontier.size
 	c.last = lastClaim{seq: record.Seq, ingested: database.Micros(record.IngestedAt)}
 	c.claimRows = append(c.claimRows,
@@ -46,18 +68,16 @@ func (c *commit) addLeaf(record *Record) {
 }
 
 // insert adds a claim at the end of the ledger.
-func (c *commit) insert(parsed *claim.Claim, record *Record, stream int64) {
-	c.addLeaf(record)
-	c.blocks = extendBlocks(c.blocks, record)
-
-	subject, _ := hex.DecodeString(parsed.Subject()) // the schema admits only hex
+func (c *commit) insert(row claimRow, stream int64) {
+	c.addLeaf(row)
+	c.blocks = extendBlocks(c.blocks, row.record)
 	c.claimRows = append(c.claimRows,
-		stream, record.timestamp, shortKey(parsed.Subject()), shortKey(parsed.KeyFingerprint()), subject, record.Claim)
+		stream, row.record.timestamp, row.subjectKey, row.signerKey, row.subject, row.record.Claim)
 }
 
 // insertErased adds a claim as [Ledger.Erase] leaves it.
-func (c *commit) insertErased(record *Record) {
-	c.addLeaf(record)
+func (c *commit) insertErased(row claimRow) {
+	c.addLeaf(row)
 	c.claimRows = append(c.claimRows, 0, 0, 0, 0, nil, nil)
 }
 

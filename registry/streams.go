@@ -4,18 +4,12 @@ import (
 	"cmp"
 	"context"
 	"strconv"
-	"strings"
 
-	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
 // streamName identifies a stream: the claims of one type from one domain.
 type streamName struct{ domain, claimType string }
-
-func streamOf(c *claim.Claim) streamName {
-	return streamName{domain: strings.ToLower(c.Domain()), claimType: strings.ToLower(c.Type())}
-}
 
 const (
 	maxCachedStreams = 50_000

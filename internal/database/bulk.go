@@ -104,8 +104,8 @@ func (b *Bulk) Finish(ctx context.Context) error {
 func (s *sqlite) spillToFiles(ctx context.Context, tx *Tx) error {
 	s.spilling = true
 	dir := strings.ReplaceAll(filepath.Dir(s.path), "'", "''")
-	// A sort takes as much memory as the page cache, and is faster in runs that fit the processor's cache.
-	for _, pragma := range []string{"temp_store = FILE", "temp_store_directory = '" + dir + "'", "cache_size(-2000)"} {
+	// A sort takes as much memory as the page cache.
+	for _, pragma := range []string{"temp_store = FILE", "temp_store_directory = '" + dir + "'", "cache_size(-8000)"} {
 		if err := tx.Exec(ctx, "PRAGMA "+pragma); err != nil {
 			return err
 		}

@@ -29,7 +29,7 @@ func TestABulkLoadSpillsOnlyWhileItLasts(t *testing.T) {
 			if err != nil {
 				return err
 			}
-			if got := settings(tx); got != [3]string{"1", filepath.Dir(db.engine.(*sqlite).path), "-2000"} {
+			if got := settings(tx); got != [3]string{"1", filepath.Dir(db.engine.(*sqlite).path), "-8000"} {
 				t.Errorf("during: %q", got)
 			}
 			return errors.Join(bulk.Scratch(t.Context(), "scratch", "claims"), bulk.Finish(t.Context()), outcome)
