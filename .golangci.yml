@@ -161,6 +161,7 @@ linters:
             - github.com/mir-keyd/mir-keyd/publisher
             - github.com/mir-keyd/mir-keyd/signer
             - github.com/mir-keyd/mir-keyd/internal/feature/replica/store # the replica's own
+            - github.com/mir-keyd/mir-keyd/internal/feature/backup # a replica holds what a backup holds
         tests: # test support stays out of the program
           list-mode: lax
           files:

@@ -72,6 +72,18 @@ groups:
         labels: {severity: ticket}
         annotations: {summary: "{{ $labels.domain }} cannot be mirrored from {{ $labels.registry }}. Run mir-keyd status."}
 
+      - alert: MirReplicaFailing
+        expr: mir_replica_failing > 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "The replica {{ $labels.replica }} needs attention. Run mir-keyd status."}
+
+      - alert: MirReplicaBehind
+        expr: mir_replica_lag_seconds > 60
+        for: 2m
+        labels: {severity: page}
+        annotations: {summary: "The replica {{ $labels.replica }} is {{ $value | humanizeDuration }} behind."}
+
       - alert: MirSigningSlow
         expr: |
           histogram_quantile(0.99, sum by (instance, le)

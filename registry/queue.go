@@ -187,9 +187,6 @@ func (q *queue) take() []*submission {
 // Check reports whether claims can be read and stored. After a failed commit it
 // tries a write, so that recovery shows even while no claim arrives.
 func (l *Ledger) Check(ctx context.Context) error {
-	if err := l.replicaReady(ctx); err != nil {
-		return err
-	}
 	if _, err := l.Size(ctx); err != nil || !l.failing.Load() {
 		return err
 	}

@@ -35,11 +35,10 @@ func TestNoRecordIsToldBeforeTheReplicaHasIt(t *testing.T) {
 
 	_, err := l.Append(t.Context(), []Entry{first})
 	Fails(t, err, "replica is down")
-	Fails(t, l.Check(t.Context()), "replica is down")
+	OK(t, l.Check(t.Context())) // the database is well
 	Equal(t, "stored while down", Must(l.Size(t.Context()))(t), 0)
 
 	replica.ready = nil
-	OK(t, l.Check(t.Context()))
 	for _, storedReplayedKnown := range []Entry{first, first, entry(first.Claim)} {
 		outcomes, err := l.Append(t.Context(), []Entry{storedReplayedKnown})
 		Fails(t, err, "replica is down")

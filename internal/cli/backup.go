@@ -131,10 +131,16 @@ func (a *app) backup(ctx context.Context, n *node.Node, path string, f backupFla
 		return err
 	}
 	if path == "-" {
-		return write(a.stdout)
+		err = cmp.Or(write(a.stdout), a.stdout.Flush())
+	} else {
+		err = datadir.Write(path, 0o600, write)
 	}
-	if err := datadir.Write(path, 0o600, write); err != nil {
+	if err != nil {
 		return err
+	}
+	_ = backup.NoteTaken(ctx, n.DB, header.Taken) // a full disk or a standby is no reason to fail a good backup
+	if path == "-" {
+		return nil
 	}
 
 	result := struct {

@@ -29,6 +29,8 @@ type app struct {
 	needsInstallation bool
 	// unattended is set under cron, where any output means trouble.
 	unattended bool
+	// replicated is set by commands that see to the replicas themselves.
+	replicated bool
 	// running is set once flags and arguments have been accepted.
 	running bool
 }
@@ -120,6 +122,7 @@ func (a *app) root() *cobra.Command {
 		a.mirrorCommand(),
 		a.eraseCommand(),
 		a.backupCommand(),
+		a.replicaCommand(),
 		group("master-key", "Work with the key that seals all secrets", a.rotateMasterKeyCommand()),
 	)...)
 

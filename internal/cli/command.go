@@ -46,7 +46,8 @@ func (a *app) command(use, short string, args cobra.PositionalArgs, run plainAct
 // storageCommand is [app.command] for one that must work whatever else in the
 // settings is out of reach.
 func (a *app) storageCommand(use, short string, args cobra.PositionalArgs, run storageAction) *cobra.Command {
-	return a.command(use, short, args, func(ctx context.Context, args []string) error {
+	var command *cobra.Command
+	command = a.command(use, short, args, func(ctx context.Context, args []string) error {
 		c, err := a.config()
 		if err != nil {
 			return err
@@ -63,8 +64,15 @@ func (a *app) storageCommand(use, short string, args cobra.PositionalArgs, run s
 		if storage.Vault.New && !a.unattended {
 			a.sayf("note: %s", node.NewInstallation)
 		}
-		return errors.Join(run(ctx, storage, c, args), storage.DB.Close())
+		_, _ = storage.ReplicasUnder(ctx, c) // so that its writes count; a failure must not hold up revoke
+		err = run(ctx, storage, c, args)
+		unreplicated := a.replicate(ctx, command, storage, c)
+		if unreplicated != nil && errors.Is(err, errReported) { // which would keep it from being printed
+			err = nil
+		}
+		return errors.Join(err, unreplicated, storage.DB.Close())
 	})
+	return command
 }
 
 // nodeCommand is [app.command] for one that works on the whole installation.
@@ -76,6 +84,9 @@ func (a *app) nodeCommand(use, short string, args cobra.PositionalArgs, run node
 			configure = storage.ConfigureToRead
 		}
 		n, err := configure(ctx, c)
+		if err == nil && !onlyReads(command) {
+			err = n.AwaitReplicas(ctx)
+		}
 		if err != nil {
 			return err
 		}

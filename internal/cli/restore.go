@@ -26,14 +26,29 @@ type restoreFlags struct {
 	backup.Restoration
 	identityFile, passphraseFile string
 	documents                    []string
+	replicas                     replicaFlags
 }
 
 func (a *app) restoreCommand() *cobra.Command {
 	var f restoreFlags
-	command := a.command("restore FILE", "Bring an installation back from a backup, under fresh keys", takes("FILE"),
-		func(ctx context.Context, args []string) error { return a.restore(ctx, args[0], f) })
-	command.Example = `  mir-keyd restore --identity key.txt mir-keyd.age
+	oneSource := func(command *cobra.Command, args []string) error {
+		if len(f.replicas.urls) > 0 {
+			return takes()(command, args)
+		}
+		return takes("FILE")(command, args)
+	}
+	command := a.command("restore FILE | --replica URL",
+		"Bring an installation back from a backup or a replica, under fresh keys", oneSource,
+		func(ctx context.Context, args []string) error {
+			if len(args) == 0 {
+				return a.restoreReplica(ctx, f)
+			}
+			return a.restore(ctx, args[0], f)
+		})
+	command.Example = `  mir-keyd restore --identity key.txt --replica s3://bucket/prefix
+  mir-keyd restore --identity key.txt mir-keyd.age
   mir-keyd restore --identity key.txt --keys example.com=mir.json mir-keyd.age`
+	f.replicas.add(command)
 	flags := command.Flags()
 	flags.StringVarP(&f.identityFile, "identity", "i", "", "decrypt with the age identity in `FILE`")
 	passphraseFlag(command, &f.passphraseFile)
@@ -57,13 +72,17 @@ func (a *app) backupIdentities(ctx context.Context, f restoreFlags) ([]age.Ident
 		identity, err := age.NewScryptIdentity(passphrase)
 		return []age.Identity{identity}, err
 	}
-	text, err := a.readFile(f.identityFile)
+	return a.readIdentities(f.identityFile)
+}
+
+func (a *app) readIdentities(path string) ([]age.Identity, error) {
+	text, err := a.readFile(path)
 	if err != nil {
 		return nil, err
 	}
 	identities, err := age.ParseIdentities(bytes.NewReader(trimLines(text)))
 	if err != nil {
-		return nil, usagef("%s holds no age identity, as age-keygen writes one", f.identityFile)
+		return nil, usagef("%s holds no age identity, as age-keygen writes one", path)
 	}
 	return identities, nil
 }
@@ -86,9 +105,29 @@ func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err err
 		return err
 	}
 
-	settings := cmp.Or(config.Find(a.configFlag), config.LocalPath)
-	if err := createFile(settings, opened.Settings, opened.SettingsMode); err == nil {
-		a.sayf("Wrote %s from the backup.", settings)
+	if err := a.prepareRestore(ctx, &f, opened.Header, "backup"); err != nil {
+		return err
+	}
+	defer f.DB.Close()
+	progress := terminal.NewProgress(a.stderr, "rows")
+	f.Progress = progress.Add
+	restored, err := f.Run(ctx, opened.Source())
+	progress.Clear()
+	if err != nil {
+		return err
+	}
+	report(a, restored, func() { a.printRestored(restored, f.DropTokens) })
+	return nil
+}
+
+// settingsPath is where the settings are, or where a restore puts them.
+func (a *app) settingsPath() string { return cmp.Or(config.Find(a.configFlag), config.LocalPath) }
+
+// prepareRestore writes the settings if there are none, and opens the database that they name.
+func (a *app) prepareRestore(ctx context.Context, f *restoreFlags, header backup.Header, source string) (err error) {
+	settings := a.settingsPath()
+	if err := createFile(settings, header.Settings, header.SettingsMode); err == nil {
+		a.sayf("Wrote %s from the %s.", settings, source)
 	} else if !errors.Is(err, fs.ErrExist) {
 		return err
 	}
@@ -100,22 +139,9 @@ func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err err
 	if err != nil {
 		return err
 	}
-
-	f.DB, err = node.OpenDatabase(ctx, f.Config)
-	if err != nil {
-		return err
-	}
-	defer f.DB.Close()
 	f.MasterKey = node.MasterKey(f.Config)
-	progress := terminal.NewProgress(a.stderr, "rows")
-	f.Progress = progress.Add
-	restored, err := f.Run(ctx, opened.Source())
-	progress.Clear()
-	if err != nil {
-		return err
-	}
-	report(a, restored, func() { a.printRestored(restored, f.DropTokens) })
-	return nil
+	f.DB, err = node.OpenDatabase(ctx, f.Config)
+	return err
 }
 
 func (a *app) savedDocuments(c *config.Config, flags []string) (map[string]keystore.Evidence, error) {

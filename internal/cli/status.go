@@ -98,6 +98,8 @@ func (a *app) printStatus(status node.Status) {
 			a.printf("  %s: %s: %s", refusal.ClaimID, refusal.Code, refusal.Message)
 		}
 	}
+	a.printReplicaStatuses(status.Replicas)
+	a.list("note: ", status.Notes)
 	a.list("warning: ", status.Warnings)
 	a.list("problem: ", status.Problems)
 }

@@ -62,6 +62,9 @@ func Start(ctx context.Context, c *config.Config, log *slog.Logger, options Opti
 	d.watchWarnings(n)
 	first, err := d.newGeneration(ctx, n)
 	if err == nil {
+		err = n.AwaitReplicas(ctx)
+	}
+	if err == nil {
 		d.current.Store(first)
 		err = d.listen(c, options)
 	}
@@ -119,6 +122,7 @@ func (d *Daemon) Stop() error {
 	d.end()
 	if g != nil {
 		g.stop()
+		g.flushReplicas()
 	}
 	if d.acme != nil {
 		d.acme.Close()

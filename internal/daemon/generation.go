@@ -67,6 +67,7 @@ func (g *generation) start(ctx context.Context) {
 	g.every(ctx, time.Minute, "dropping old idempotency keys", g.Ledger.ForgetOldRequests)
 	g.every(ctx, refreshInterval, "noting our own keys", g.noteOwnKeys)
 	g.jobs.Go(func() { g.watchDisk(ctx) })
+	g.jobs.Go(func() { g.Replicas.Follow(ctx) })
 	g.jobs.Go(func() { g.DB.Lead(ctx, "recheck", g.recheck) })
 	for _, forwarder := range g.Forwarders {
 		g.jobs.Go(func() { forwarder.Run(ctx, g.Log) })
@@ -150,6 +151,15 @@ func (g *generation) repeat(ctx context.Context, interval time.Duration, what st
 		if !pause.For(ctx, interval) {
 			return
 		}
+	}
+}
+
+// flushReplicas gives the replicas the last second before the daemon ends.
+func (g *generation) flushReplicas() {
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	if err := g.Replicas.Sync(ctx); err != nil {
+		g.Log.Error("a replica is left behind", "error", err)
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
+	"github.com/mir-keyd/mir-keyd/internal/feature/replica"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/publisher"
@@ -36,7 +37,7 @@ func (g *generation) ready(w http.ResponseWriter, r *http.Request) error {
 
 	ctx, cancel := context.WithTimeout(r.Context(), probeTimeout)
 	defer cancel()
-	if err := cmp.Or(g.Ledger.Check(ctx), g.live.Refresh(ctx)); err != nil {
+	if err := cmp.Or(g.Ledger.Check(ctx), g.live.Refresh(ctx), g.Replicas.Ready(ctx)); err != nil {
 		return err
 	}
 	for _, d := range g.Config.Domains {
@@ -105,6 +106,8 @@ func (h *health) examine(ctx context.Context) {
 	component("forwarding", len(status.Forwards) > 0,
 		slices.ContainsFunc(status.Forwards, signer.ForwardStatus.NeedsAttention))
 	component("mirroring", len(status.Mirrors) > 0, slices.ContainsFunc(status.Mirrors, mirror.Status.NeedsAttention))
+	component("replication", len(status.Replicas) > 0,
+		slices.ContainsFunc(status.Replicas, replica.Status.NeedsAttention))
 	component("certificates", len(validities) > 0, slices.ContainsFunc(validities, ended))
 
 	// Only the database takes the daemon down. With any other fault it still answers 200.

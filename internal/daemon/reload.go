@@ -32,6 +32,10 @@ func (d *Daemon) Reload(ctx context.Context) error {
 		return err
 	}
 
+	if err := n.AwaitReplicas(ctx); err != nil { // last, since it takes effect
+		return err
+	}
+
 	for _, setting := range ignored {
 		d.log.Warn("this change takes effect only after a restart", "setting", setting)
 	}

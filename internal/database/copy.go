@@ -24,8 +24,11 @@ func (r Rows) Count() int { return len(r.Values) / len(r.Columns) }
 // tables lists everything that an installation is. A test holds it against the schema.
 var tables = migrations.tables()
 
-// Export passes on every row of every table, a few at a time.
-func Export(ctx context.Context, q Querier, emit func(Rows) error) error {
+// Tables returns the name of every table.
+func Tables() []string { return slices.Clone(tables) }
+
+// Export passes on every row of some tables, a few at a time.
+func Export(ctx context.Context, q Querier, tables []string, emit func(Rows) error) error {
 	for _, table := range tables {
 		if err := exportTable(ctx, q, table, emit); err != nil {
 			return err
@@ -129,7 +132,7 @@ func (db *DB) MoveTo(ctx context.Context, target *DB, progress func(rows int)) e
 		if err := CheckEmpty(ctx, tx); err != nil {
 			return err
 		}
-		err := Export(ctx, db, func(rows Rows) error {
+		err := Export(ctx, db, tables, func(rows Rows) error {
 			progress(rows.Count())
 			return tx.Import(ctx, rows)
 		})

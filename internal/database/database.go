@@ -12,6 +12,7 @@ import (
 	"database/sql"
 	"errors"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
@@ -42,6 +43,8 @@ type DB struct {
 	pool   *sql.DB
 	// turn queues this process's writers in order of arrival.
 	turn chan struct{}
+	// counts is set once changes are counted.
+	counts atomic.Pointer[ChangeFilter]
 }
 
 const (
@@ -109,7 +112,7 @@ func (db *DB) Write(ctx context.Context, fn func(*Tx) error) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return db.blameDisk(db.engine.write(ctx, db.checkingSchema(ctx, fn)))
+	return db.blameDisk(db.engine.write(ctx, db.checkingSchema(ctx, db.countingChanges(ctx, fn))))
 }
 
 // Exec is [DB.Write] for one statement. It returns the number of rows changed.

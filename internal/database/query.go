@@ -26,6 +26,15 @@ type Tx struct {
 	insertInto string
 	// scrubs is whether this engine has files to scrub.
 	scrubs bool
+	// onWrite, if set, is told of each statement that is not a query.
+	onWrite func(statement string)
+}
+
+func (tx *Tx) exec(ctx context.Context, query string, args ...any) (sql.Result, error) {
+	if tx.onWrite != nil {
+		tx.onWrite(query)
+	}
+	return tx.executor.exec(ctx, query, args...)
 }
 
 // Exec runs a statement.

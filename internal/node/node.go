@@ -13,6 +13,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/feature/replica"
 	"github.com/mir-keyd/mir-keyd/internal/token"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 	"github.com/mir-keyd/mir-keyd/keystore"
@@ -30,6 +31,10 @@ type Storage struct {
 	Keys   *keystore.Store
 	Tokens *token.Store
 	Ledger *registry.Ledger
+
+	// replicas are those of the last configuration that asked.
+	replicas   replica.Set
+	replicasOf *config.Config
 }
 
 // Node is an installation under one configuration.
@@ -40,6 +45,7 @@ type Node struct {
 	Publisher  *publisher.Publisher
 	Signer     *signer.Signer
 	Forwarders []*signer.Forwarder
+	Replicas   replica.Set
 	// SubjectWarnings name the subject settings that are not in force.
 	SubjectWarnings []string
 }
@@ -139,6 +145,10 @@ func (s *Storage) ConfigureChecked(ctx context.Context, checked *Checked) (*Node
 func (s *Storage) configure(
 	ctx context.Context, c *config.Config, types claimtype.Catalog, discovery *verifier.Discovery, intent intent,
 ) (*Node, error) {
+	replicas, err := s.ReplicasUnder(ctx, c)
+	if err != nil {
+		return nil, err
+	}
 	subjectWarnings, err := s.ensureDomains(ctx, c, intent)
 	if err != nil {
 		return nil, err
@@ -158,7 +168,8 @@ func (s *Storage) configure(
 		Config:     c,
 		Discovery:  discovery,
 		Forwarders: forwarders,
-		Publisher:  publisher.New(c.Domains, discovery, s.Keys, s.Ledger, keystore.Now),
+		Replicas:   replicas,
+		Publisher:  publisher.New(c.Domains, discovery, replicas.Guard(s.Keys), s.Ledger, keystore.Now),
 		Signer: &signer.Signer{
 			Config:            c,
 			Types:             types,

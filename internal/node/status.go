@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
+	"github.com/mir-keyd/mir-keyd/internal/feature/replica"
 	"github.com/mir-keyd/mir-keyd/publisher"
 	"github.com/mir-keyd/mir-keyd/signer"
 )
@@ -19,7 +20,10 @@ type Status struct {
 	Domains  []publisher.Status     `json:"domains"`
 	Forwards []signer.ForwardStatus `json:"forwards"`
 	Mirrors  []mirror.Status        `json:"mirrors"`
-	Warnings []string               `json:"warnings"`
+	Replicas []replica.Status       `json:"replicas"`
+	// Notes need no attention.
+	Notes    []string `json:"notes"`
+	Warnings []string `json:"warnings"`
 	// Problems are faults of the whole installation, such as a full disk.
 	Problems []string `json:"problems"`
 }
@@ -56,6 +60,18 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 		}
 	}
 
+	s.Replicas, err = n.Replicas.Statuses(ctx)
+	if err != nil {
+		return s, err
+	}
+	note, err := n.unprotected(ctx)
+	if err != nil {
+		return s, err
+	}
+	if note != "" {
+		s.Notes = append(s.Notes, note)
+	}
+
 	tokens, err := n.Tokens.List(ctx)
 	if err != nil {
 		return s, err
@@ -79,7 +95,8 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 	s.OK = len(s.Warnings)+len(s.Problems) == 0 &&
 		!slices.ContainsFunc(domains, publisher.Status.NeedsAttention) &&
 		!slices.ContainsFunc(s.Forwards, signer.ForwardStatus.NeedsAttention) &&
-		!slices.ContainsFunc(s.Mirrors, mirror.Status.NeedsAttention)
+		!slices.ContainsFunc(s.Mirrors, mirror.Status.NeedsAttention) &&
+		!slices.ContainsFunc(s.Replicas, replica.Status.NeedsAttention)
 	return s, nil
 }
 

@@ -140,6 +140,12 @@ func (s State) Collect(out chan<- prometheus.Metric) {
 		g.set("forward_lag_seconds", "Age of the oldest claim yet to be delivered.", since(f.Oldest))
 		g.set("forward_refused_claims", "Claims refused for good.", float64(f.Refused))
 	}
+	for _, r := range status.Replicas {
+		g := gauges{out: out, labels: prometheus.Labels{"replica": r.URL}}
+		g.set("replica_behind_claims", "Claims that the replica lacks.", float64(r.Behind))
+		g.set("replica_lag_seconds", "Age of the oldest claim that the replica lacks.", since(r.Oldest))
+		g.set("replica_failing", "Whether it cannot be written, is damaged or is far behind.", flag(r.NeedsAttention()))
+	}
 	for _, m := range status.Mirrors {
 		g := gauges{out: out, labels: prometheus.Labels{"registry": m.Registry, "domain": m.Domain}}
 		g.set("mirror_skipped_claims", "Mirrored claims that did not verify here.", float64(m.Skipped))

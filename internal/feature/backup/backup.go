@@ -4,7 +4,6 @@ package backup
 
 import (
 	"context"
-	"encoding/gob"
 	"io"
 	"os"
 	"slices"
@@ -35,11 +34,6 @@ func (n Installation) Write(
 	if err != nil {
 		return header, err
 	}
-	sealed, err := age.Encrypt(file, recipients...)
-	if err != nil {
-		return header, err
-	}
-	encoder := gob.NewEncoder(sealed)
 	err = n.DB.Snapshot(ctx, func(q database.Querier) (err error) {
 		header.MasterKey, err = n.Vault.ExportKey(ctx, q)
 		if err != nil {
@@ -49,25 +43,11 @@ func (n Installation) Write(
 		if err != nil {
 			return err
 		}
-		if err := encoder.Encode(header); err != nil {
-			return err
-		}
-		return database.Export(ctx, q, func(rows database.Rows) error {
-			progress(rows.Count())
-			return encoder.Encode(withoutSigningKeys(rows))
-		})
+		whole := Part{Header: header, Tables: database.Tables(), Recipients: recipients}
+		whole.Written = func(rows database.Rows) { progress(rows.Count()) }
+		return whole.Write(ctx, n.DB, q, file)
 	})
-	if err != nil {
-		return header, err
-	}
-	// On PostgreSQL, a table that a migration has rebuilt meanwhile looks empty to the snapshot.
-	if err := n.DB.CheckSchema(ctx); err != nil {
-		return header, err
-	}
-	if err := encoder.Encode(database.Rows{}); err != nil {
-		return header, err
-	}
-	return header, sealed.Close()
+	return header, err
 }
 
 // newHeader fills in all that need not come from the same snapshot as the rows.

@@ -56,11 +56,14 @@ type Reader struct {
 	plain   io.Reader
 }
 
+// ErrWrongKey means that none of the identities opens a backup.
+var ErrWrongKey = errors.New("the backup was encrypted for another identity or passphrase")
+
 // Open decrypts a backup's header.
 func Open(file io.Reader, identities ...age.Identity) (*Reader, error) {
 	plain, err := age.Decrypt(file, identities...)
 	if _, wrongKey := errors.AsType[*age.NoIdentityMatchError](err); wrongKey {
-		return nil, errors.New("the backup was encrypted for another identity or passphrase")
+		return nil, ErrWrongKey
 	}
 	if err != nil {
 		return nil, fmt.Errorf("this is not a mir-keyd backup: %.100w", err)

@@ -51,11 +51,14 @@ func Is(stream io.Writer) bool {
 type Progress struct{ bar *progressbar.ProgressBar }
 
 // NewProgress returns a count of some unit, such as "claims".
-func NewProgress(w io.Writer, unit string) Progress {
-	if !Is(w) {
+func NewProgress(w io.Writer, unit string) Progress { return NewBar(w, unit, -1) }
+
+// NewBar is [NewProgress] for work whose total is known.
+func NewBar(w io.Writer, unit string, total int64) Progress {
+	if !Is(w) || total == 0 {
 		return Progress{}
 	}
-	return Progress{bar: progressbar.NewOptions(-1,
+	return Progress{bar: progressbar.NewOptions64(total,
 		progressbar.OptionSetWriter(w),
 		progressbar.OptionSetDescription(unit),
 		progressbar.OptionShowCount(),

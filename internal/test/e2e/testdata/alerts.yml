@@ -20,6 +20,10 @@ tests:
       - {series: 'mir_disk_low{name="roomy"}', values: 0+0x70}
       - {series: 'mir_channel_nearly_full{name="crowded"}', values: 1+0x70}
       - {series: 'mir_channel_nearly_full{name="roomy"}', values: 0+0x70}
+      - {series: 'mir_replica_failing{name="down"}', values: 1+0x70}
+      - {series: 'mir_replica_failing{name="well"}', values: 0+0x70}
+      - {series: 'mir_replica_lag_seconds{name="down"}', values: 0+60x70}
+      - {series: 'mir_replica_lag_seconds{name="well"}', values: 1+0x70}
     promql_expr_test:
       - expr: count by (alertname, name) (ALERTS{alertstate="firing"})
         eval_time: 65m
@@ -28,5 +32,7 @@ tests:
           - {labels: '{alertname="MirCertificateExpiring", name="90 days, six left"}', value: 1}
           - {labels: '{alertname="MirCertificateExpiring", name="missing"}', value: 1}
           - {labels: '{alertname="MirCertificateExpiring", name="unknown, hours left"}', value: 1}
+          - {labels: '{alertname="MirReplicaFailing", name="down"}', value: 1}
+          - {labels: '{alertname="MirReplicaBehind", name="down"}', value: 1}
           - {labels: '{alertname="MirDiskLow", name="low"}', value: 1}
           - {labels: '{alertname="MirChannelNearlyFull", name="crowded"}', value: 1}

@@ -41,3 +41,26 @@ CREATE TABLE forward_targets (
     url  TEXT PRIMARY KEY,
     seen TEXT NOT NULL -- JSON: what that registry has shown of itself, by which a restore is noticed
 );
+
+-- How many transactions have written each table, counted only where there is a replica.
+CREATE TABLE changes (
+    name  TEXT PRIMARY KEY,
+    count BIGINT NOT NULL
+);
+
+CREATE TABLE replicas (
+    url    TEXT PRIMARY KEY,
+    record TEXT NOT NULL -- JSON: how far it has come, and what is wrong with it
+);
+
+-- The installations that this one was restored from, whose replicas it may take over.
+CREATE TABLE ancestors (
+    writer TEXT PRIMARY KEY, -- the key of its log
+    taken  BIGINT NOT NULL,  -- when the state that was restored was read
+    digest TEXT NOT NULL     -- of that state
+);
+
+CREATE TABLE last_backup (
+    id    INTEGER PRIMARY KEY, -- always 1
+    taken BIGINT NOT NULL
+);

@@ -1,0 +1,178 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+
+	"filippo.io/age"
+	"github.com/spf13/cobra"
+
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/feature/replica"
+	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
+	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
+)
+
+// replicaFlags say where restore finds replicas.
+type replicaFlags struct {
+	urls []string
+	// access has the endpoint, region and credentials.
+	access  config.Replica
+	upToGap bool
+}
+
+func (f *replicaFlags) add(command *cobra.Command) {
+	flags := command.Flags()
+	flags.StringArrayVar(&f.urls, "replica", nil, "restore from the replica at `URL`, in place of a FILE; may be repeated")
+	flags.StringVar(&f.access.Endpoint, "endpoint", "", "the `URL` of the replica's S3 service (default: $AWS_ENDPOINT_URL)")
+	flags.StringVar(&f.access.Region, "region", "", "the bucket's `REGION` (default: $AWS_REGION)")
+	flags.StringVar(&f.access.CredentialsFile, "credentials-file", "",
+		"read the bucket's credentials from `FILE` (default: as the AWS tools do)")
+	flags.BoolVar(&f.upToGap, "up-to-gap", false, "restore a damaged replica as far as it is whole")
+}
+
+// named returns how to reach each replica that the flags name. Settings that are here already fill in the rest.
+func (f replicaFlags) named(configured []config.Replica) ([]config.Replica, error) {
+	var places []config.Replica
+	for _, text := range f.urls {
+		address, err := config.ReplicaURL(text)
+		if err != nil {
+			return nil, usagef("--replica: %v", err)
+		}
+		place := config.Replica{URL: address}
+		if i := slices.IndexFunc(configured, func(r config.Replica) bool { return r.URL == address }); i >= 0 {
+			place = f.reachable(configured[i])
+		}
+		place.Endpoint = cmp.Or(f.access.Endpoint, place.Endpoint)
+		place.Region = cmp.Or(f.access.Region, place.Region)
+		place.CredentialsFile = cmp.Or(f.access.CredentialsFile, place.CredentialsFile)
+		places = append(places, place)
+	}
+	return places, nil
+}
+
+// reachable does without a credentials file that was lost with the machine.
+func (f replicaFlags) reachable(place config.Replica) config.Replica {
+	if _, err := os.Stat(place.CredentialsFile); err != nil {
+		place.CredentialsFile = f.access.CredentialsFile
+	}
+	return place
+}
+
+// readReplicas opens those that are named, and every other that their settings, or those here, name.
+func (a *app) readReplicas(
+	ctx context.Context, f replicaFlags, identities []age.Identity,
+) (copies []*replica.Copy, unread []error, err error) {
+	var configured []config.Replica
+	if path := config.Find(a.configFlag); path != "" {
+		if c, err := config.Load(path); err == nil { // a fault in them is reported once they are needed
+			configured = c.Replicas
+		}
+	}
+	places, err := f.named(configured)
+	if err != nil {
+		return nil, nil, err
+	}
+
+	add := func(others []config.Replica) {
+		for _, other := range others {
+			places = append(places, f.reachable(other))
+		}
+	}
+	add(configured)
+	tried := map[string]bool{}
+	for i := 0; i < len(places); i++ {
+		place := places[i]
+		if tried[place.URL] {
+			continue
+		}
+		tried[place.URL] = true
+		opened, err := replica.Read(ctx, place, identities)
+		if err != nil {
+			unread = append(unread, fmt.Errorf("%s: %w", place.URL, err))
+			continue
+		}
+		copies = append(copies, opened)
+		if theirs, err := config.Parse(textfile.Decode(opened.Settings), a.settingsPath()); err == nil {
+			add(theirs.Replicas)
+		}
+	}
+	return copies, unread, ctx.Err()
+}
+
+func (a *app) restoreReplica(ctx context.Context, f restoreFlags) error {
+	if f.identityFile == "" {
+		return usagef("a replica is encrypted; give the age identity of one of its recipients with --identity FILE")
+	}
+	identities, err := a.readIdentities(f.identityFile)
+	if err != nil {
+		return err
+	}
+	copies, unread, err := a.readReplicas(ctx, f.replicas, identities)
+	if err != nil || len(copies) == 0 {
+		return cmp.Or(err, errors.Join(unread...))
+	}
+	if err := a.prepareRestore(ctx, &f, replica.Best(copies).Header, "replica"); err != nil {
+		return err
+	}
+
+	var progress terminal.Progress
+	f.Progress = func(int) {}
+	restoration := replica.Restoration{Restoration: f.Restoration, UpToGap: f.replicas.upToGap}
+	restoration.Loading = func(claims int64) func(int) {
+		progress.Clear()
+		progress = terminal.NewBar(a.stderr, "claims", claims)
+		return progress.Add
+	}
+	restored, err := restoration.Run(ctx, copies)
+	progress.Clear()
+	if err := errors.Join(err, f.DB.Close()); err != nil {
+		return errors.Join(append(unread, err)...)
+	}
+
+	for _, err := range unread {
+		restored.Warnings = append(restored.Warnings, fmt.Sprintf("not read, and it may hold more: %v", err))
+	}
+	if err := node.Check(ctx, f.Config); err != nil {
+		restored.Warnings = append(restored.Warnings, "the daemon will need what no replica holds: "+err.Error())
+	}
+	if err := followRestore(ctx, f.Config, copies); err != nil {
+		restored.Warnings = append(restored.Warnings, "no key signs until every replica can be written: "+err.Error())
+	}
+	report(a, restored, func() {
+		a.printf("Read %s, and fenced off the machine that wrote it.", restored.Replica)
+		a.printRestored(restored.Restored, f.DropTokens)
+	})
+	return nil
+}
+
+// followRestore has every replica follow the restored installation, which fences the old machine off from all.
+func followRestore(ctx context.Context, c *config.Config, copies []*replica.Copy) error {
+	reached := *c
+	reached.Replicas = slices.Clone(c.Replicas)
+	for i := range reached.Replicas {
+		place := &reached.Replicas[i]
+		for _, opened := range copies {
+			if opened.Place.URL == place.URL { // in the way that has just worked
+				place.Endpoint = opened.Place.Endpoint
+				place.Region = opened.Place.Region
+				place.CredentialsFile = opened.Place.CredentialsFile
+			}
+		}
+	}
+
+	storage, err := node.OpenStorage(ctx, &reached, quiet)
+	if err != nil {
+		return err
+	}
+	replicas, err := storage.ReplicasUnder(ctx, &reached)
+	if err == nil {
+		err = replicas.Sync(ctx)
+	}
+	return errors.Join(err, storage.DB.Close())
+}

@@ -1,0 +1,21 @@
+package backup
+
+import (
+	"context"
+	"time"
+
+	"github.com/mir-keyd/mir-keyd/internal/database"
+)
+
+// NoteTaken records that a backup has been written whole.
+func NoteTaken(ctx context.Context, db *database.DB, taken time.Time) error {
+	const upsert = "INSERT INTO last_backup (id, taken) VALUES (1, ?) ON CONFLICT (id) DO UPDATE SET taken = excluded.taken"
+	_, err := db.Exec(ctx, upsert, database.Micros(taken))
+	return err
+}
+
+// LastTaken returns the time of the last backup, or the zero time.
+func LastTaken(ctx context.Context, db *database.DB) (taken time.Time, err error) {
+	_, err = database.Row(ctx, db, "SELECT taken FROM last_backup")(database.Time(&taken))
+	return taken, err
+}
