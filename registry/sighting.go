@@ -92,9 +92,11 @@ func (seen sighting) apply(before []SeenKey) (after []SeenKey, overlaps bool) {
 
 		// DNS has no dates, and may rightly lack an old key or still hold a withdrawn one.
 		// So it never revives or redates a key that mir.json listed, and withdraws one only
-		// if mir.json is gone. A key keeps the time at which it was first found withdrawn.
+		// if mir.json is gone and the key has not expired: every expired key leaves DNS in time.
+		// A key keeps the time at which it was first found withdrawn.
 		authoritative := seen.own != nil || seen.set.Channel == verifier.HTTPS || k.Channel == verifier.DNS
-		absenceCounts := authoritative || seen.set.NoDocument
+		expired := k.Expires != nil && !k.Expires.After(seen.at)
+		absenceCounts := authoritative || seen.set.NoDocument && !expired
 		withdrawn := k.WithdrawnAt != nil
 		switch {
 		case listed && authoritative:
