@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 
 	"github.com/mir-keyd/mir-keyd/internal/protocol/tlogfmt"
@@ -15,7 +16,7 @@ func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
 	before, remembered := known[v.Registry]
 	log, err := v.client.Log(ctx)
 	missing := notServed(err)
-	// A log that was seen once must still be there, under the same key.
+	// A log that was seen once must still be there.
 	switch {
 	case missing && remembered:
 		v.fault(Rollback, "", "it had a log, and now has none")
@@ -25,9 +26,19 @@ func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
 		return nil
 	case err != nil:
 		return err
-	case remembered && log.VerifierKey != before.VerifierKey:
-		v.fault(KeyChanged, "", "its log key was %s, and is now %.200s", before.VerifierKey, log.VerifierKey)
-		return nil
+	}
+
+	keyChanged := remembered && log.VerifierKey != before.VerifierKey
+	if keyChanged {
+		flaw, err := v.checkSuccession(ctx, log, before.VerifierKey, known)
+		if err != nil {
+			return err
+		}
+		if flaw != nil {
+			v.fault(KeyChanged, "", "its log key was %s, and is now %.200s; %v",
+				before.VerifierKey, log.VerifierKey, flaw)
+			return nil
+		}
 	}
 
 	v.head, err = tlogfmt.OpenCheckpoint(log.Checkpoint, log.VerifierKey)
@@ -49,7 +60,41 @@ func (v *visit) openLog(ctx context.Context, known map[string]Log) error {
 			v.checkSameHistory(ctx, earlier.Checkpoint)
 		}
 	}
+	if keyChanged && v.Log != nil {
+		v.warn(KeyChanged, "", "its log key was %s, and is now %.200s; the new log extends the old one, "+
+			"as after a restore that lost nothing", before.VerifierKey, log.VerifierKey)
+	}
 	return nil
+}
+
+// checkSuccession demands that a log under a new key extends every tree that is remembered
+// under the old one, at any address. flaw says why it does not; after an outage, nothing is decided.
+func (v *visit) checkSuccession(
+	ctx context.Context, log Log, oldKey string, known map[string]Log,
+) (flaw, outage error) {
+	head, err := tlogfmt.OpenCheckpoint(log.Checkpoint, log.VerifierKey)
+	if err != nil {
+		return err, nil
+	}
+	flaw = errors.New("the old log was empty, so nothing shows that the new one continues it")
+	for _, earlier := range known {
+		tree, err := tlogfmt.OpenCheckpoint(earlier.Checkpoint, oldKey)
+		if err != nil || tree.N == 0 {
+			continue
+		}
+		if tree.N > head.N {
+			return fmt.Errorf("the old log had %d entries, and the new one has %d", tree.N, head.N), nil
+		}
+		proof, err := v.client.consistency(ctx, tree, head)
+		if isOutage(err) {
+			return nil, err
+		}
+		flaw = checkExtends(tree, head, proof)
+		if flaw != nil {
+			break
+		}
+	}
+	return flaw, nil
 }
 
 // checkSameHistory demands that a checkpoint and the head are of one history. The

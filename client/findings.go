@@ -85,7 +85,7 @@ const (
 	Unproven    Kind = "unproven"     // a claim is not in its log
 	Fork        Kind = "fork"         // its log does not extend an earlier one
 	Rollback    Kind = "rollback"     // its log is shorter than before
-	KeyChanged  Kind = "key-changed"  // its log has another key than before
+	KeyChanged  Kind = "key-changed"  // its log has another key; only a warning if it extends the old log
 )
 
 // Kinds of warnings.

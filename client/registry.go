@@ -220,6 +220,8 @@ type SeenKey struct {
 	Expires   time.Time `json:"expires"`
 	FirstSeen time.Time `json:"firstSeen"`
 	LastSeen  time.Time `json:"lastSeen"`
+	// WithdrawnAt is when the registry first found the key gone, or zero.
+	WithdrawnAt time.Time `json:"withdrawnAt,omitzero"`
 }
 
 // KeyHistory returns the keys that the registry says a domain has had.

@@ -191,3 +191,26 @@ func TestAnHonestRegistryIsNotBlamed(t *testing.T) {
 	lookup("an old pin", 1, "--keys", WriteFile(t, i.dir, "old.json", Document(NewIssuer("shop.test", "old"))))
 	lookup("erase before /v1/claims/proofs", 0)
 }
+
+func TestARestoreThatLostNothingIsOnlyAWarning(t *testing.T) {
+	t.Parallel()
+	i := start(t, settings{})
+	args := []string{"--registry", i.url(), "--subject", i.signMany(3)[0].parsed(t).Subject()}
+	mirror := start(t, settings{domain: "-", resolver: i.dns,
+		tail: fmt.Sprintf("[[mirror]]\nurl = %q\ndomains = ['shop.test']\ninterval = '1s'", i.url())})
+	Equal(t, "first", i.faults(0, args...), "")
+	Eventually(t, "the mirror has the claims", func() bool { return mirror.size() == 3 })
+	mirror.kill()
+	i.backUp()
+	i.loseTheDisk()
+	i.ok(restoreWith("--force")...)
+	i.serve().signMany(2)
+	mirror.serve()
+
+	lookup := func() result { return run(i.command(append([]string{"lookup"}, args...)...), "") }
+	first := lookup()
+	Equal(t, "exit code", first.code, 0)
+	Contains(t, first.stderr, "warning: ", "the new log extends the old one")
+	Equal(t, "warned again", strings.Contains(lookup().stderr, "log key"), false)
+	Eventually(t, "the mirror has caught up", func() bool { return mirror.size() == 5 })
+}
