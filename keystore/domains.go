@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/rand"
 	"database/sql"
+	"errors"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
@@ -95,8 +96,9 @@ func (s *Store) differences(ctx context.Context, domains []*config.Domain) (foun
 }
 
 func (s *Store) create(ctx context.Context, tx *database.Tx, now time.Time, d *config.Domain, secret string) error {
-	added, err := tx.Change(ctx, `INSERT INTO domains (name, revision, subject_mode, watch) VALUES (?, 0, ?, '{}')
-		ON CONFLICT (name) DO NOTHING`, d.Name, d.Subject)
+	const insert = `INSERT INTO domains (name, revision, subject_mode, watch) VALUES (?, 0, ?, '{}')
+		ON CONFLICT (name) DO UPDATE SET subject_mode = excluded.subject_mode WHERE domains.subject_mode = ''`
+	added, err := tx.Change(ctx, insert, d.Name, d.Subject)
 	if err != nil || added == 0 { // another process was first
 		return err
 	}
@@ -104,8 +106,25 @@ func (s *Store) create(ctx context.Context, tx *database.Tx, now time.Time, d *c
 	if err := s.vault.Put(ctx, tx, subjectSecretName(d.Name), []byte(secret)); err != nil {
 		return err
 	}
+	if _, err := load(ctx, tx, d.Name); !errors.Is(err, ErrNoKeys) { // a restore has given it keys
+		return err
+	}
 	ring := &Ring{Domain: d.Name}
 	ring.topUp(now)
+	return s.save(ctx, tx, &Ring{}, ring)
+}
+
+// Add stores a new domain with the keys that fill gives it, inside the caller's transaction.
+// Its subjects are left to [Store.Ensure], as the secret that the settings name may not be here yet.
+func (s *Store) Add(ctx context.Context, tx *database.Tx, domain string, fill func(*Ring) error) error {
+	ring := &Ring{Domain: domain}
+	if err := fill(ring); err != nil {
+		return err
+	}
+	const insert = "INSERT INTO domains (name, revision, subject_mode, watch) VALUES (?, 0, '', '{}')"
+	if err := tx.Exec(ctx, insert, domain); err != nil {
+		return err
+	}
 	return s.save(ctx, tx, &Ring{}, ring)
 }
 

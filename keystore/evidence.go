@@ -14,6 +14,9 @@ type Evidence struct {
 	Keys   []claim.Key
 	// Withdrawn are keys that a registry saw leave.
 	Withdrawn []claim.PublicKey
+	// Lapsed are keys, with their dates, that a registry saw leave after they had expired. Registries of
+	// the first release say that of a key that has only left DNS, so it does not prove a withdrawal.
+	Lapsed []claim.Key
 }
 
 // EvidenceKind says how to read a key's absence.
@@ -26,9 +29,11 @@ const (
 	FromRegistry                     // may lack any key
 )
 
-func (e Evidence) find(public claim.PublicKey) *claim.Key {
-	if i := slices.IndexFunc(e.Keys, func(k claim.Key) bool { return k.Public == public }); i >= 0 {
-		return &e.Keys[i]
+func (e Evidence) find(public claim.PublicKey) *claim.Key { return findKey(e.Keys, public) }
+
+func findKey(keys []claim.Key, public claim.PublicKey) *claim.Key {
+	if i := slices.IndexFunc(keys, func(k claim.Key) bool { return k.Public == public }); i >= 0 {
+		return &keys[i]
 	}
 	return nil
 }
@@ -50,7 +55,9 @@ type keyFacts struct {
 	inDNS      bool
 	// leftDNS is set if DNS was read, and lacks the key.
 	leftDNS bool
-	// withdrawn is set if a mir.json or a registry shows that the key was purged.
+	// listedBy are the sources that have the key, and withdrawnBy those that say it was purged.
+	listedBy, withdrawnBy []Evidence
+	// withdrawn is set once one of withdrawnBy is believed.
 	withdrawn bool
 }
 
@@ -68,6 +75,7 @@ func gatherFacts(key *Key, evidence []Evidence) keyFacts {
 
 func (f *keyFacts) notePresence(source Evidence, listed *claim.Key) {
 	f.expires = earlierExpiry(f.expires, listed.Expires)
+	f.listedBy = append(f.listedBy, source)
 	switch source.Kind {
 	case FromDNS:
 		f.inDNS = true
@@ -78,14 +86,21 @@ func (f *keyFacts) notePresence(source Evidence, listed *claim.Key) {
 
 // An absence means a withdrawal only where the source must have known the key.
 func (f *keyFacts) noteAbsence(source Evidence, key *Key) {
+	var saysWithdrawn bool
 	switch source.Kind {
 	case FromDNS:
 		f.leftDNS = true
 	case FromDocument:
-		savedAfterKey := !key.Created.IsZero() && !source.Predates(key)
-		f.withdrawn = f.withdrawn || savedAfterKey
+		saysWithdrawn = !key.Created.IsZero() && !source.Predates(key)
 	default:
-		f.withdrawn = f.withdrawn || slices.Contains(source.Withdrawn, key.Public)
+		lapsed := findKey(source.Lapsed, key.Public)
+		if lapsed != nil {
+			f.expires = earlierExpiry(f.expires, lapsed.Expires)
+		}
+		saysWithdrawn = lapsed != nil || slices.Contains(source.Withdrawn, key.Public)
+	}
+	if saysWithdrawn {
+		f.withdrawnBy = append(f.withdrawnBy, source)
 	}
 }
 

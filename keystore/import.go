@@ -51,7 +51,7 @@ func (r *Ring) importPrivate(now time.Time, private ed25519.PrivateKey) error {
 	if at < 0 {
 		at = len(r.Keys)
 	}
-	r.note(now, r.addNext(at, private, created), "imported", "private key")
+	r.note(now, r.addNext(at, private, created), eventImported, importedPrivate)
 	return nil
 }
 
@@ -71,7 +71,7 @@ func (r *Ring) importPublic(now time.Time, public claim.Key) error {
 			key.Replaced = now
 		}
 		r.Keys = slices.Insert(r.Keys, 0, key)
-		r.note(now, &key, "imported", "public key")
+		r.note(now, &key, eventImported, importedPublic)
 		return nil
 	}
 	if known.MaySign() && !public.Expires.IsZero() {
@@ -96,7 +96,7 @@ func (r *Ring) importPublic(now time.Time, public claim.Key) error {
 		}
 	}
 	if *known != before {
-		r.note(now, known, "imported", "expires "+known.Expires.Format(time.RFC3339))
+		r.note(now, known, eventImported, "expires "+known.Expires.Format(time.RFC3339))
 	}
 	return nil
 }

@@ -147,7 +147,10 @@ func (r *Ring) Revoke(now, at time.Time, purge bool, keys ...*Key) {
 		key.Expires = earlierExpiry(key.Expires, at)
 		key.State = Revoked
 		key.Purged = key.Purged || purge
-		key.sighting = sighting{NeverSigned: before.State == Next || before.sighting.NeverSigned}
+		key.sighting = sighting{
+			NeverSigned: before.State == Next || before.sighting.NeverSigned,
+			Undated:     before.sighting.Undated && !purge,
+		}
 		if *key == before {
 			continue
 		}

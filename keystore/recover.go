@@ -13,20 +13,41 @@ import (
 // The backup cannot know what was revoked since, so none of its keys signs again.
 // Where the evidence leaves a key in doubt, it stays published, and doubts says why.
 func (r *Ring) Recover(now, backedUp time.Time, policy Policy, evidence []Evidence) (doubts []error) {
+	doubts, _ = r.recoverAs(recovery{now: now, backedUp: backedUp, policy: policy}, evidence)
+	return doubts
+}
+
+// RecoverCurrent is [Ring.Recover] for a ring that was followed until its last moments. DNS may then
+// be behind the ring, so a key's absence from it revokes nothing, and is only reported among warnings.
+func (r *Ring) RecoverCurrent(now, followed time.Time, policy Policy, evidence []Evidence) (doubts, warnings []error) {
+	return r.recoverAs(recovery{now: now, backedUp: followed, policy: policy, current: true}, evidence)
+}
+
+func (r *Ring) recoverAs(restore recovery, evidence []Evidence) (doubts, warnings []error) {
 	fromBackup := len(r.Keys)
 	r.adopt(evidence)
 
-	restore := recovery{ring: r, now: now, backedUp: backedUp, policy: policy}
-	restore.dnsIsFull = !policy.DNSOnly && slices.ContainsFunc(evidence, func(e Evidence) bool {
+	restore.ring = r
+	restore.created = map[claim.PublicKey]time.Time{}
+	for _, key := range r.Keys { // one that only DNS has is newer than all that the others know
+		restore.created[key.Public] = cmp.Or(key.Created, restore.now)
+	}
+	restore.dnsIsFull = !restore.policy.DNSOnly && slices.ContainsFunc(evidence, func(e Evidence) bool {
 		return e.Kind == FromDNS && len(e.Keys) >= r.roomInDNS()
 	})
 	for i := range r.Keys {
 		key := &r.Keys[i]
 		before := *key
-		if doubt := restore.recoverKey(key, gatherFacts(key, evidence)); doubt != "" {
-			doubts = append(doubts, fmt.Errorf("key %s %s", key.ShortID(), doubt))
+		dispute, absence := restore.recoverKey(key, gatherFacts(key, evidence))
+		doubt := fmt.Errorf("key %s %s", key.ShortID(), cmp.Or(dispute, absence))
+		switch {
+		case key.Purged || dispute == "" && absence == "":
+		case restore.current && dispute == "":
+			warnings = append(warnings, doubt)
+		default:
+			doubts = append(doubts, doubt)
 		}
-		key.Created = cmp.Or(key.Created, backedUp)
+		key.Created = cmp.Or(key.Created, restore.backedUp)
 		if key.State == before.State && key.Purged == before.Purged {
 			continue
 		}
@@ -34,18 +55,18 @@ func (r *Ring) Recover(now, backedUp time.Time, policy Policy, evidence []Eviden
 		if i >= fromBackup {
 			origin = "newer than the backup"
 		}
-		r.note(now, key, "restored", origin+", now "+string(key.State))
+		r.note(restore.now, key, eventRestored, origin+", now "+string(key.State))
 	}
 
 	r.Findings = Findings{}
-	r.topUp(now)
-	return doubts
+	r.topUp(restore.now)
+	return doubts, warnings
 }
 
 // adopt adds the keys that only a source has, and any dates of creation that are missing.
 func (r *Ring) adopt(evidence []Evidence) {
 	for _, source := range evidence {
-		for _, listed := range source.Keys {
+		for _, listed := range slices.Concat(source.Keys, source.Lapsed) {
 			if r.Find(listed.Public) == nil {
 				r.Keys = append(r.Keys, newKey(claim.Key{Public: listed.Public}, Next))
 			}
@@ -64,14 +85,24 @@ type recovery struct {
 	policy   Policy
 	// dnsIsFull is set if old keys may have left DNS early, for want of room.
 	dnsIsFull bool
+	// current is set if the ring is at least as new as DNS, but for its last moments.
+	current bool
+	// created dates every key, and so the sources that list it.
+	created map[claim.PublicKey]time.Time
 }
 
 // recoverKey gives a key its state after a restore. Two things must stay true: a key
 // that was revoked never comes back as valid, and a key that was not keeps its claims.
-// Where the facts cannot tell which it was, the key stays published and doubt says why.
-func (c recovery) recoverKey(key *Key, facts keyFacts) (doubt string) {
+// Where the facts cannot tell which it was, the key stays published. dispute then says why
+// a withdrawal is not believed, and absence why the key's absence from DNS is not.
+func (c recovery) recoverKey(key *Key, facts keyFacts) (dispute, absence string) {
 	agedOut := c.mayHaveAgedOutOfDNS(key, facts)
-	facts, doubt = c.explainAbsenceFromDNS(key, facts, agedOut)
+	facts.withdrawn, dispute = c.judgeWithdrawal(facts, agedOut)
+	if c.current {
+		facts, absence = c.passOverAbsenceFromDNS(key, facts, agedOut)
+	} else {
+		facts, absence = c.explainAbsenceFromDNS(key, facts, agedOut)
+	}
 	removedFromDNS := facts.leftDNS && !agedOut && !c.dnsIsFull
 
 	key.sighting = sighting{}
@@ -97,12 +128,39 @@ func (c recovery) recoverKey(key *Key, facts keyFacts) (doubt string) {
 		key.State = Revoked
 	}
 
-	key.Replaced = cmp.Or(key.Replaced, c.now)
+	key.Replaced = cmp.Or(key.Replaced, c.latestReplacement(key, facts))
 	key.Expires = facts.expires
 	if key.State == Revoked {
 		key.Expires = cmp.Or(facts.expires, c.now)
 	}
-	return doubt
+	return dispute, absence
+}
+
+// latestReplacement returns until when a key that the backup does not have as replaced may
+// have had its private half.
+func (c recovery) latestReplacement(key *Key, facts keyFacts) time.Time {
+	switch {
+	case key.State != Retired:
+		return c.now
+	case c.endsAnOverlap(key, facts.expires):
+		return facts.expires.Add(-c.policy.Overlap)
+	}
+	return earlierExpiry(c.now, facts.expires)
+}
+
+// passOverAbsenceFromDNS keeps DNS from revoking a key of a current ring: the write
+// may have been pending or failing. Only an expiry that another source gives can show a revocation.
+func (c recovery) passOverAbsenceFromDNS(key *Key, facts keyFacts, agedOut bool) (_ keyFacts, doubt string) {
+	hasExpiry := !facts.expires.IsZero()
+	expected := key.State == Revoked || hasExpiry && (agedOut || c.dnsIsFull)
+	if !facts.leftDNS || expected {
+		return facts, ""
+	}
+	facts.leftDNS = false
+	if hasExpiry && !c.expiredByRetirement(key, facts) {
+		return facts, ""
+	}
+	return facts, "is absent from DNS; if it was revoked at the last moment, revoke it again"
 }
 
 // mayHaveAgedOutOfDNS reports whether dns_retention alone can have removed the key by now.

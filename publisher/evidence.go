@@ -9,6 +9,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/dnsquery"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/sight"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
@@ -28,17 +29,39 @@ func (p *Publisher) Evidence(ctx context.Context, name string) (evidence []keyst
 		}
 	}
 	if d.webroot != nil {
-		keys, _, err := d.webroot.read()
-		if slices.ContainsFunc(keys, func(k claim.Key) bool { return k.Created.IsZero() }) {
-			err = errors.New("it is damaged")
-		}
+		keys, err := untilDone(ctx, d.keysInWebroot)
 		add(keystore.Evidence{Source: d.webroot.String(), Kind: keystore.FromDocument, Keys: keys}, err)
 	}
 	if d.provider != "" && d.provider != config.Builtin {
-		keys, err := d.keysInDNS(ctx)
+		keys, err := untilDone(ctx, func() ([]claim.Key, error) { return d.keysInDNS(ctx) })
 		add(keystore.Evidence{Source: "DNS at " + d.txtName(), Kind: keystore.FromDNS, Keys: keys}, err)
 	}
 	return evidence, unread
+}
+
+// untilDone gives up on a read when ctx ends, even one that hangs on a dead mount.
+func untilDone(ctx context.Context, read func() ([]claim.Key, error)) ([]claim.Key, error) {
+	var keys []claim.Key
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		keys, err = read()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return keys, err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (d *domain) keysInWebroot() ([]claim.Key, error) {
+	keys, _, err := d.webroot.read()
+	if slices.ContainsFunc(keys, func(k claim.Key) bool { return k.Created.IsZero() }) {
+		err = errors.New("it is damaged")
+	}
+	return keys, err
 }
 
 func (d *domain) keysInDNS(ctx context.Context) ([]claim.Key, error) {
@@ -47,17 +70,13 @@ func (d *domain) keysInDNS(ctx context.Context) ([]claim.Key, error) {
 		return nil, err
 	}
 	if d.host == nil || chain[len(chain)-1].Wildcard { // behind a wildcard, any keys are at its target
-		views := d.outside.dns(ctx, chain, sight.Full).withoutResolver()
-		for _, v := range views {
-			hasOtherKey := slices.ContainsFunc(v.keys, func(k claim.Key) bool { return !views[0].serves(k.Public) })
-			if v.err != nil || hasOtherKey || len(v.keys) != len(views[0].keys) {
-				return nil, cmp.Or(v.err, errors.New("its name servers disagree"))
-			}
-		}
-		return views[0].keys, nil
+		return d.keysServed(ctx, chain)
 	}
 	host, err := d.host(ctx)
-	if err != nil {
+	if err != nil { // its credentials may have gone with the disk
+		if keys, unseen := d.keysServed(ctx, chain); unseen == nil {
+			return keys, nil
+		}
 		return nil, err
 	}
 	zone, name := records(chain)
@@ -68,4 +87,19 @@ func (d *domain) keysInDNS(ctx context.Context) ([]claim.Key, error) {
 	}
 	keys, _ := splitValues(texts)
 	return keys, err
+}
+
+// keysServed returns the keys on which the name servers agree.
+func (d *domain) keysServed(ctx context.Context, chain []dnsquery.Place) ([]claim.Key, error) {
+	views := d.outside.dns(ctx, chain, sight.Full).withoutResolver()
+	if len(views) == 0 {
+		return nil, errors.New("none of its name servers can be asked from here")
+	}
+	for _, v := range views {
+		hasOtherKey := slices.ContainsFunc(v.keys, func(k claim.Key) bool { return !views[0].serves(k.Public) })
+		if v.err != nil || hasOtherKey || len(v.keys) != len(views[0].keys) {
+			return nil, cmp.Or(v.err, errors.New("its name servers disagree"))
+		}
+	}
+	return views[0].keys, nil
 }

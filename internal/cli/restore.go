@@ -7,9 +7,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"maps"
 	"os"
-	"slices"
 	"strings"
 
 	"filippo.io/age"
@@ -169,24 +167,4 @@ func (a *app) savedDocuments(c *config.Config, flags []string) (map[string]keyst
 		documents[domain] = keystore.Evidence{Source: path, Kind: keystore.FromDocument, Keys: keys}
 	}
 	return documents, nil
-}
-
-func (a *app) printRestored(r backup.Restored, withoutTokens bool) {
-	a.printf("Restored %s, as of %s. The log continues as %s.", count(r.Claims, "claim"), when(&r.Taken), r.LogOrigin)
-	for _, domain := range slices.Sorted(maps.Keys(r.Sources)) {
-		a.list("Read the latest keys of "+domain+" from ", r.Sources[domain])
-	}
-	a.printf("")
-	a.printKeys(r.Keys)
-	a.printf("")
-	a.list("warning: ", r.Warnings)
-	a.printf("Nothing is published yet. First:")
-	for _, fingerprint := range r.Adopted {
-		a.printf("  - key %.8s is newer than the backup; revoke it with --purge if it is not yours", fingerprint)
-	}
-	if !withoutTokens {
-		a.printf(`  - revoke again any token that was revoked after the backup: "mir-keyd token list"`)
-	}
-	a.printf("  - erase again any claim that was erased after the backup")
-	a.printf(`Then start the daemon, or run "mir-keyd sync".`)
 }

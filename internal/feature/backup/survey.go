@@ -2,10 +2,11 @@ package backup
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
@@ -16,69 +17,133 @@ import (
 
 // survey is what survives of one domain.
 type survey struct {
+	// own is what the web root and DNS hold, and given what the operator has named.
+	own, given findings
+	// remnants are registries that saw the domain publish nothing at last. They add
+	// to what is known, but are too weak for a restore to rest on.
+	remnants []keystore.Evidence
+}
+
+// findings are the sources that could be read, and why the others could not.
+type findings struct {
 	evidence []keystore.Evidence
 	unread   []error
 }
 
-func (r Restoration) surveyAll(ctx context.Context) (map[string]survey, error) {
-	discovery, err := r.Config.Discovery.Source()
+// A replica needs no other source, so those that may have died with the machine get little time, and share it.
+const (
+	briefPatience = 4 * time.Second
+	briefParallel = 64
+)
+
+func (r Restoration) surveyAll(ctx context.Context, current bool) (map[string]survey, error) {
+	settings := r.Config.Discovery
+	if _, err := settings.Source(); err != nil && current {
+		settings.CAFile = "" // it went with the machine; a registry that needs it is reported as unread
+	}
+	discovery, err := settings.Source()
 	if err != nil {
 		return nil, err
 	}
-	route, err := r.Config.Discovery.Access().Open()
+	route, err := settings.Access().Open()
 	if err != nil {
 		return nil, err
 	}
-	channels := publisher.New(r.Config.Domains, discovery, nil, nil, keystore.Now)
+	own := r.readChannels(ctx, publisher.New(r.Config.Domains, discovery, nil, nil, keystore.Now), current)
 	surveys := map[string]survey{}
-	for _, d := range r.Config.Domains {
-		var s survey
-		s.evidence, s.unread = channels.Evidence(ctx, d.Name)
+	for i, d := range r.Config.Domains {
+		s := survey{own: own[i]}
 		if document, given := r.Documents[d.Name]; given {
-			s.evidence = append(s.evidence, document)
+			s.given.evidence = append(s.given.evidence, document)
 		}
 		for _, address := range r.Registries {
-			if history, err := keyHistory(ctx, route.Client(address, time.Minute, 2), d.Name); err != nil {
-				s.unread = append(s.unread, fmt.Errorf("%s: %w", address, err))
-			} else {
-				s.evidence = append(s.evidence, history)
-			}
+			s.askRegistry(ctx, route.Client(address, time.Minute, 2), d.Name)
 		}
 		surveys[d.Name] = s
 	}
 	return surveys, nil
 }
 
-func keyHistory(ctx context.Context, from *client.Client, domain string) (keystore.Evidence, error) {
-	history, err := from.KeyHistory(ctx, domain)
-	e := keystore.Evidence{
-		Source: fmt.Sprintf("%s, which last reached the domain at %s", from, history.CheckedAt.Format(time.RFC3339)),
-		Kind:   keystore.FromRegistry,
+// readChannels returns the findings of each domain, in the order of the settings.
+func (r Restoration) readChannels(ctx context.Context, channels *publisher.Publisher, brief bool) []findings {
+	found := make([]findings, len(r.Config.Domains))
+	var group errgroup.Group
+	group.SetLimit(1)
+	if brief {
+		group.SetLimit(briefParallel)
 	}
-	for _, key := range history.Keys {
-		if key.Standing == string(registry.Withdrawn) {
-			e.Withdrawn = append(e.Withdrawn, key.Public)
-		} else {
-			e.Keys = append(e.Keys, claim.Key{Public: key.Public, Created: key.Created, Expires: key.Expires})
+	for i, d := range r.Config.Domains {
+		group.Go(func() error {
+			reading := ctx
+			if brief {
+				var cancel context.CancelFunc
+				reading, cancel = context.WithTimeout(ctx, briefPatience)
+				defer cancel()
+			}
+			found[i].evidence, found[i].unread = channels.Evidence(reading, d.Name)
+			return nil
+		})
+	}
+	_ = group.Wait() // none fails
+	return found
+}
+
+func (s *survey) askRegistry(ctx context.Context, from *client.Client, domain string) {
+	history, err := from.KeyHistory(ctx, domain)
+	if err != nil {
+		s.given.unread = append(s.given.unread, fmt.Errorf("%s: %w", from, err))
+		return
+	}
+	source := fmt.Sprintf("%s, which last reached the domain at %s", from, history.CheckedAt.Format(time.RFC3339))
+	inForce := func(k client.SeenKey) bool { return k.Standing == string(registry.Published) }
+	if slices.ContainsFunc(history.Keys, inForce) {
+		s.given.evidence = append(s.given.evidence, evidenceOf(source, history.Keys))
+		return
+	}
+	s.given.unread = append(s.given.unread, fmt.Errorf("%s: it knows no published key", from))
+	if len(history.Keys) > 0 {
+		s.remnants = append(s.remnants, evidenceOf(source, beforeVanishing(history.Keys)))
+	}
+}
+
+// beforeVanishing undoes the last withdrawals, by which a registry noted that the domain itself was gone.
+func beforeVanishing(keys []client.SeenKey) []client.SeenKey {
+	last := slices.MaxFunc(keys, func(a, b client.SeenKey) int { return a.WithdrawnAt.Compare(b.WithdrawnAt) })
+	for i, key := range keys {
+		if !key.WithdrawnAt.IsZero() && key.WithdrawnAt.Equal(last.WithdrawnAt) {
+			keys[i].Standing = string(registry.Published)
 		}
 	}
-	if err == nil && len(e.Keys) == 0 {
-		err = errors.New("it knows no published key")
+	return keys
+}
+
+func evidenceOf(source string, history []client.SeenKey) keystore.Evidence {
+	e := keystore.Evidence{Source: source, Kind: keystore.FromRegistry}
+	for _, seen := range history {
+		key := claim.Key{Public: seen.Public, Created: seen.Created, Expires: seen.Expires}
+		switch {
+		case seen.Standing != string(registry.Withdrawn):
+			e.Keys = append(e.Keys, key)
+		case key.Expires.IsZero():
+			e.Withdrawn = append(e.Withdrawn, key.Public)
+		default:
+			e.Lapsed = append(e.Lapsed, key)
+		}
 	}
-	return e, err
+	return e
 }
 
 // dropUnfitDocuments drops each document that cannot be this domain's latest, and notes why.
-func (s *survey) dropUnfitDocuments(ring *keystore.Ring, force bool) {
+func (f *findings) dropUnfitDocuments(ring *keystore.Ring, force bool) {
 	var kept []keystore.Evidence
-	for _, e := range s.evidence {
+	for _, e := range f.evidence {
 		if flaw := documentFlaw(e, ring, force); flaw != "" {
-			s.unread = append(s.unread, fmt.Errorf("%s: %s", e.Source, flaw))
+			f.unread = append(f.unread, fmt.Errorf("%s: %s", e.Source, flaw))
 		} else {
 			kept = append(kept, e)
 		}
 	}
-	s.evidence = kept
+	f.evidence = kept
 }
 
 // documentFlaw returns "" for evidence that may be used. A document must share a key with the backup, unless forced,
@@ -87,7 +152,7 @@ func documentFlaw(e keystore.Evidence, ring *keystore.Ring, force bool) string {
 	inBackup := func(k claim.Key) bool { return ring.Find(k.Public) != nil }
 	publishedLater := func(k keystore.Key) bool { return k.WasPublished() && !k.Purged && e.Predates(&k) }
 	switch {
-	case e.Kind != keystore.FromDocument:
+	case e.Kind != keystore.FromDocument || len(ring.Keys) == 0:
 		return ""
 	case !force && !slices.ContainsFunc(e.Keys, inBackup):
 		return "it shares no key with the backup, so it may be another domain's"
