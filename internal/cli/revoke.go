@@ -49,7 +49,8 @@ func (a *app) revokeCommand() *cobra.Command {
 			return a.revoke(ctx, s, c, names, f)
 		})
 	domainFlag(command, &f.domain)
-	command.Flags().BoolVar(&f.all, "all", false, "revoke the active and the next keys of every domain, or of --domain")
+	command.Flags().BoolVar(&f.all, "all", false,
+		"revoke the active and next keys of every domain, or of --domain; with --at, all that the host has held since")
 	command.Flags().BoolVar(&f.Purge, "purge", false,
 		"take the key out of mir.json too, so that none of its claims verifies")
 	command.Flags().BoolVar(&f.yes, "yes", false, "do not ask")
@@ -84,17 +85,22 @@ func findKey(
 
 func (f revokeFlags) question(names []string) string {
 	which := "the active and next keys"
-	if !f.all {
+	var earlier string
+	switch {
+	case !f.all:
 		which = "key " + f.Fingerprint[:8]
+	case !f.At.IsZero():
+		earlier = ", and every other whose private half may have been on the host at " + when(&f.At) +
+			" or later (rotated out since, or retired or adopted by a restore)"
 	}
 	effect := "Claims dated after now stop verifying."
 	if !f.At.IsZero() {
 		effect = "Claims dated after " + when(&f.At) + " stop verifying."
 	}
 	if f.Purge {
-		effect = "Every claim under it stops verifying."
+		effect = "Every claim under a revoked key stops verifying."
 	}
-	return fmt.Sprintf("Revoke %s of %s? %s", which, strings.Join(names, ", "), effect)
+	return fmt.Sprintf("Revoke %s of %s%s? %s", which, strings.Join(names, ", "), earlier, effect)
 }
 
 var stolenHostSteps = []string{
@@ -150,7 +156,9 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 		}
 	})
 	if f.all {
-		a.warnOfEarlierKeys(statuses, f.At)
+		for _, name := range names {
+			failures = append(failures, a.warnOfFormerHost(ctx, s.Keys, name))
+		}
 		a.sayf("A stolen host gave away more. Replace:")
 		for _, step := range stolenHostSteps {
 			a.sayf("  - %s", step)
@@ -182,21 +190,19 @@ func (a *app) warnOfPurges(status publisher.Status, revoked []publisher.Revoked,
 var errUnfinished = errors.New(`signing with the key has stopped, but publishing is not finished; ` +
 	`the daemon, cron or "mir-keyd sync" finishes it`)
 
-// warnOfEarlierKeys names keys that were rotated out after the theft, and so were stolen too.
-func (a *app) warnOfEarlierKeys(statuses []publisher.Status, theft time.Time) {
-	if theft.IsZero() {
-		return
+// warnOfFormerHost names the keys that a restore left valid, since the stolen host may be the one that it replaced.
+func (a *app) warnOfFormerHost(ctx context.Context, keys *keystore.Store, name string) error {
+	ring, err := keys.Load(ctx, name)
+	if err != nil {
+		return err
 	}
-	for _, status := range statuses {
-		for _, key := range status.Keys {
-			replacedSince := key.Activated != nil && key.Replaced != nil && key.Replaced.After(theft)
-			if replacedSince && key.State != keystore.Revoked {
-				a.sayf(`warning: key %.8s still had its private half at that time; `+
-					`run "mir-keyd revoke %.8[1]s --at %s"`,
-					key.Fingerprint, when(&theft))
-			}
-		}
+	history, err := keys.History(ctx, name)
+	for _, key := range ring.LeftByRestore(history) {
+		a.sayf(`warning: %s: key %s is still valid, and its private half may be on the host from before the restore; `+
+			`if that host was stolen, run "mir-keyd revoke --all --at TIME" with a time before %s`,
+			name, key.ShortID(), when(&key.Replaced))
 	}
+	return err
 }
 
 // reconcileUntilServed gives a running daemon a moment to serve the change. The

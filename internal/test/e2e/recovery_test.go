@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"filippo.io/age"
 
@@ -175,4 +176,30 @@ func TestDataOfFormat1Opens(t *testing.T) {
 		Contains(t, i.ok("erase", "--list")+i.ok("token", "list"), "asked for", "old-app")
 		auditLog(t, i, records)
 	}
+}
+
+func TestRevokeAllReachesTheKeysOfTheHostBeforeARestore(t *testing.T) {
+	t.Parallel()
+	i := start(t, settings{})
+	i.ok("rotate", "--wait")
+	theft := time.Now().Format(time.RFC3339Nano)
+	i.ok("keys", "import", WriteFile(t, i.dir, "foreign.json", Document(NewIssuer(i.domain, "foreign"))))
+	i.awaitStandby()
+	i.backUp()
+	i.ok("rotate", "--wait")
+	newest := i.keys()[4]
+	Eventually(t, "it is served", func() bool {
+		return strings.Contains(i.get(claim.DocumentPath).body, newest.Fingerprint)
+	})
+	WriteFile(t, i.dir, "saved.json", i.get(claim.DocumentPath).body)
+	i.loseTheDisk()
+	Contains(t, i.ok(restoreWith("--keys", "saved.json")...), "lost: tokens", "lost: idempotency keys", "--all --at")
+
+	withoutAt := run(i.serve().command("revoke", "--all", "--yes"), "")
+	Contains(t, withoutAt.stderr, newest.Fingerprint[:8]+" is still valid", "--at TIME")
+	withAt := run(i.command("revoke", "--all", "--at", theft), "y\n")
+	Contains(t, withAt.stderr, "retired or adopted by a restore")
+	Equal(t, "still warns", strings.Contains(withAt.stderr, "is still valid"), false)
+	Equal(t, "only the imported key and the one from before the theft are left",
+		i.states(), "retiring retiring "+strings.Repeat("revoked ", 7)+"active next")
 }

@@ -181,16 +181,15 @@ func TestRevokeAllWithTheDNSHostDown(t *testing.T) {
 	i.ok("rotate", "--wait")
 	old, stolen := i.keys()[0], i.activeKey()
 	h.Down.Store(true)
-	Contains(t, i.exits(1, "", "revoke", "--all", "--yes", "--at", old.Created.Format(time.RFC3339)), "revoke "+old.Fingerprint[:8], "signing with the key has stopped", "DNS is not updated", "master key", "token", "DNS credentials")
-	Equal(t, "keys", i.states(), "retiring revoked revoked active next")
+	Contains(t, i.exits(1, "", "revoke", "--all", "--yes", "--at", old.Created.Format(time.RFC3339)), "revoked key "+old.Fingerprint[:8], "signing with the key has stopped", "DNS is not updated", "master key", "token", "DNS credentials")
+	Equal(t, "keys", i.states(), "revoked revoked revoked active next")
 	i.sign(event).want(201, i.activeKey().Fingerprint)
 	Contains(t, i.exits(1, "", "doctor"), "the revoked key "+stolen.Fingerprint[:8])
 	h.Down.Store(false)
 	Eventually(t, "the daemon finishes the revocation", func() bool {
 		values := txtValues(t, h.Addr, i.domain)
-		return !strings.Contains(values, stolen.Public.TXT()) && strings.Count(values, "mir-key=") == 3
+		return !strings.Contains(values, stolen.Public.TXT()) && strings.Count(values, "mir-key=") == 2
 	})
-	Contains(t, txtValues(t, h.Addr, i.domain), old.Public.TXT())
 }
 
 func TestRevocationNeedsNothingElseInTheSettings(t *testing.T) {
