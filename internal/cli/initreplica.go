@@ -66,7 +66,7 @@ func (g *guide) reachReplica() {
 
 func (g *guide) secureReplica() {
 	if g.Replica.URL == "" {
-		g.step("So that losing this machine loses no claims, fill in [[replica]] in the file.")
+		g.step("To be able to restore recent claims if this machine is lost, fill in [[replica]] in the file.")
 		return
 	}
 	g.step("Keep the replica's URL and its private age key off this machine. A restore needs both.")

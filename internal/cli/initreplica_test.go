@@ -22,7 +22,8 @@ func TestInitWritesAReplica(t *testing.T) {
 	Equal(t, "replicas", len(Must(s.parse("etc/a.toml"))(t).Replicas), 0)
 	Contains(t, string(s.render()), "\n# [[replica]]")
 
-	for given, want := range map[string]string{"s3://b/p/": "s3://b/p", `my "copy"`: "file://" + dir + "/my%20%22copy%22"} {
+	urls := map[string]string{"s3://b/p/": "s3://b/p", `my "copy"`: "file://" + dir + "/my%20%22copy%22"}
+	for given, want := range urls {
 		s.Replica = config.Replica{URL: given, Recipients: []string{key, " " + key}}
 		OK(t, new(app).completeReplica(t.Context(), &s.Replica))
 		got := Must(s.parse("etc/a.toml"))(t).Replicas[0]

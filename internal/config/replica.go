@@ -100,7 +100,7 @@ func replicaURL(text, base string) (string, error) {
 			`or write "%3F" and "%23" for "?" and "#" in a name`)
 	case place.Scheme == "file":
 		if !path.IsAbs(place.Path) || place.Host != "" && !strings.EqualFold(place.Host, "localhost") {
-			return "", errors.New(`a replica's folder needs three slashes and its whole path, as in "file:///mnt/other"`)
+			return "", errors.New(`a replica's folder needs three slashes and a full path, as "file:///mnt/other"`)
 		}
 		return folderURL(place.Path)
 	case place.Scheme != "s3" || !bucketName.MatchString(strings.ToLower(place.Host)):

@@ -80,7 +80,8 @@ func TestReplicaMistakes(t *testing.T) {
 	} {
 		_, err := parseReplica(c.top, c.url, c.recipients, c.rest)
 		Fails(t, err, c.want)
-		Equal(t, "quotes a secret", strings.Contains(err.Error(), "hunter2") || strings.Contains(err.Error(), private), false)
+		quoted := strings.Contains(err.Error(), "hunter2") || strings.Contains(err.Error(), private)
+		Equal(t, "quotes a secret", quoted, false)
 	}
 
 	Must(parseReplica("database_file = 'a'", "s3://b", key, ""))(t)

@@ -162,7 +162,8 @@ func (b *bucket) Delete(ctx context.Context, name string) error {
 		return err
 	}
 	err := b.service.call(ctx, func(api *s3.Client, access option) error {
-		_, err := api.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + name)}, access)
+		request := &s3.DeleteObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + name)}
+		_, err := api.DeleteObject(ctx, request, access)
 		return err
 	})
 	if asFailure(err).code == noSuchKey {

@@ -55,7 +55,8 @@ func allFail(t *testing.T, s Store, parts ...string) {
 	t.Helper()
 	for _, err := range everyCall(t.Context(), s) {
 		Fails(t, err, parts...)
-		Equal(t, "passes for an answer: "+err.Error(), errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrExists), false)
+		isAnswer := errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrExists)
+		Equal(t, "passes for an answer: "+err.Error(), isAnswer, false)
 		Equal(t, "shows the secret", strings.Contains(err.Error(), S3Secret), false)
 	}
 }
