@@ -180,10 +180,11 @@ func fence(ctx context.Context, objects store.Store, top int64, writer string) (
 var errNoConditions = errors.New("the store overwrote an object although it was told not to (If-None-Match), " +
 	"so a second writer could not be kept out; use a store that honours conditional writes")
 
-// checkConditions sees the store refuse to write the marker a second time.
+// checkConditions sees the store refuse to overwrite the marker, which it writes if need be.
 func checkConditions(ctx context.Context, objects store.Store) error {
-	for range 2 {
-		err := objects.Create(ctx, markerName, []byte(markerText))
+	// The second text differs, or a retried request could take the marker for its own work. The third undoes it.
+	for _, text := range []string{markerText, markerText + "\n", markerText} {
+		err := objects.Create(ctx, markerName, []byte(text))
 		if errors.Is(err, store.ErrExists) {
 			return nil
 		}
