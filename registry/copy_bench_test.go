@@ -54,7 +54,9 @@ func loadMadeUp(b *testing.B, l *Ledger, keyed bool) (overhead time.Duration) {
 			OK(b, writeMadeUp(&stretch, int64(from), int64(min(b.N, from+perStretch)), keyed))
 			overhead += cpuTime(b) - before
 			b.StartTimer()
-			OK(b, add(&stretch))
+			if err := add(&stretch); err != nil {
+				return err
+			}
 		}
 		return nil
 	}

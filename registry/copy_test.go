@@ -274,8 +274,13 @@ func TestTheFormOfACopyIsFixed(t *testing.T) {
 	OK(t, w.key(&copiedKey{Idempotency: hashes, seq: 6, created: 100}))
 	OK(t, w.key(&copiedKey{Idempotency: hashes, seq: 4, created: 100, erased: true}))
 	OK(t, w.end())
-	want := fmt.Sprintf("\x01\x0a"+"c\x00\xc8\x01\x04{}"+"c\x01\x01%s%s"+"k\x00\x02\x02%s%s"+"k\x01\x00\x01%[3]s"+"e\x04\x04",
-		hash("S"), hash("C"), hash("K"), hash("R"))
+	const form = "\x01\x0a" +
+		"c\x00\xc8\x01\x04{}" +
+		"c\x01\x01%s%s" +
+		"k\x00\x02\x02%s%s" +
+		"k\x01\x00\x01%[3]s" +
+		"e\x04\x04"
+	want := fmt.Sprintf(form, hash("S"), hash("C"), hash("K"), hash("R"))
 	Equal(t, "bytes", out.String(), want)
 }
 
@@ -290,4 +295,20 @@ func TestACopyMayComeSlowlyIntoPostgres(t *testing.T) {
 			return nil
 		})
 	}))
+}
+
+func TestACutStretchLeavesLaterKeysToTheNext(t *testing.T) {
+	clock := NewClock()
+	l := NewLedger(OpenDatabase(t, database.Options{Dir: t.TempDir()}), clock.Now)
+	start := clock.Now().UnixMicro()
+	for i, e := range numbered(t, 0, 3) {
+		add(t, l, underKey(e, fmt.Sprint(i)))
+		clock.Advance(time.Microsecond)
+	}
+	want := Stretch{To: 3, KeysFrom: start + 1, KeysTo: start + 9}
+	size := len(numbered(t, 0, 1)[0].Text)
+	cut := Must(CopyOut(t.Context(), l.db, io.Discard, want, size*3/2))(t)
+	Equal(t, "cut", cut, Stretch{To: 2, KeysFrom: start - 1, KeysTo: start + 1})
+	whole := Must(CopyOut(t.Context(), l.db, io.Discard, want, size*5/2))(t)
+	Equal(t, "passed by the last claim", whole, Stretch{To: 3, KeysFrom: start - 1, KeysTo: start + 9})
 }
