@@ -9,6 +9,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
+	"github.com/mir-keyd/mir-keyd/internal/feature/replica"
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 	"github.com/mir-keyd/mir-keyd/keystore"
@@ -24,6 +25,8 @@ type generation struct {
 	registry      *registry.Service
 	local, public http.Handler
 
+	// isFirst is set for the settings that the daemon started with.
+	isFirst bool
 	// own caches ownKeys, by domain.
 	own sync.Map
 
@@ -33,6 +36,7 @@ type generation struct {
 
 func (d *Daemon) newGeneration(ctx context.Context, n *node.Node) (*generation, error) {
 	g := &generation{Node: n, live: publisher.NewLive(n.Config, n.Keys, time.Now)}
+	g.isFirst = d.current.Load() == nil
 	g.cancel = func() {}
 	g.stopPublishing = func() {}
 	if err := g.live.Refresh(ctx); err != nil {
@@ -67,7 +71,7 @@ func (g *generation) start(ctx context.Context) {
 	g.every(ctx, time.Minute, "dropping old idempotency keys", g.Ledger.ForgetOldRequests)
 	g.every(ctx, refreshInterval, "noting our own keys", g.noteOwnKeys)
 	g.jobs.Go(func() { g.watchDisk(ctx) })
-	g.jobs.Go(func() { g.Replicas.Follow(ctx) })
+	g.jobs.Go(func() { g.followReplicas(ctx) })
 	g.jobs.Go(func() { g.DB.Lead(ctx, "recheck", g.recheck) })
 	for _, forwarder := range g.Forwarders {
 		g.jobs.Go(func() { forwarder.Run(ctx, g.Log) })
@@ -152,6 +156,13 @@ func (g *generation) repeat(ctx context.Context, interval time.Duration, what st
 			return
 		}
 	}
+}
+
+func (g *generation) followReplicas(ctx context.Context) {
+	if err := replica.ForgetRemoved(ctx, g.DB, g.Config.Replicas); err != nil && ctx.Err() == nil {
+		g.Log.Error("forgetting removed replicas failed", "error", err)
+	}
+	g.Replicas.Follow(ctx, g.isFirst)
 }
 
 // flushReplicas gives the replicas the last second before the daemon ends.

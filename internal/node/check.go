@@ -14,6 +14,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
+	"github.com/mir-keyd/mir-keyd/internal/feature/replica/store"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/publisher"
 	"github.com/mir-keyd/mir-keyd/verifier"
@@ -25,8 +26,8 @@ type Checked struct {
 	config    *config.Config
 	types     claimtype.Catalog
 	discovery *verifier.Discovery
-	// doubtfulSecret is a DNS host's that cannot work. The daemon starts all the same: signing
-	// does not need it, and the publisher reports it.
+	// doubtfulSecret is a DNS host's or a replica's that cannot work. The daemon starts all the
+	// same: mir.json does not need it, and status reports it.
 	doubtfulSecret error
 }
 
@@ -49,6 +50,11 @@ func NewChecked(ctx context.Context, c *config.Config) (*Checked, error) {
 	var doubtful error
 	if _, pasted := errors.AsType[typed.PastedError](credentialsErr); pasted {
 		doubtful, credentialsErr = credentialsErr, nil
+	}
+	for _, r := range c.Replicas {
+		if err := store.CheckCredentials(r); err != nil {
+			doubtful = errors.Join(doubtful, config.Errorf("replica %s: %v", r.URL, err))
+		}
 	}
 	problems := []error{databaseErr, typesErr, discoveryErr, credentialsErr}
 

@@ -5,9 +5,12 @@ import (
 	"context"
 	"errors"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
@@ -55,8 +58,7 @@ func (r *Replica) await(ctx context.Context, patience time.Duration) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	case <-timeout.C:
-		r.working.Store(false)
-		return errNoAnswer
+		return r.noteOutcome(ctx, errNoAnswer)
 	}
 }
 
@@ -161,4 +163,17 @@ func (r *Replica) noteAckMode(ctx context.Context) error {
 		}
 		rec.Acks = r.acks
 	})
+}
+
+// ForgetRemoved drops the record of each replica that claims waited for, and that the settings no
+// longer name. Were it named again, its old record would hide the claims that have been shown since.
+func ForgetRemoved(ctx context.Context, db *database.DB, named []config.Replica) error {
+	const query = `SELECT url FROM replicas WHERE record LIKE '%"acks":true%'`
+	urls, err := database.All(ctx, db, database.Column[string], query)
+	for _, url := range urls {
+		if err == nil && !slices.ContainsFunc(named, func(r config.Replica) bool { return r.URL == url }) {
+			_, err = db.Exec(ctx, "DELETE FROM replicas WHERE url = ?", url)
+		}
+	}
+	return err
 }

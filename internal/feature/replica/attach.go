@@ -178,6 +178,7 @@ func (r *Replica) remember(h *head, objects listing) {
 	m.head = h
 	m.confirmed = r.now()
 	m.garbage = nil
+	m.erasures = 0 // another process may have added segments
 
 	m.oldHeads = slices.DeleteFunc(slices.Clone(objects.heads), func(name string) bool {
 		return headNumber(name) >= h.lowest()

@@ -20,13 +20,15 @@ const (
 	retryInterval = time.Minute
 )
 
-// Follow keeps the replicas up to date, tidy and checked, until ctx ends.
-func (s Set) Follow(ctx context.Context) {
+// Follow keeps the replicas up to date, tidy and checked, until ctx ends. With checkNow,
+// the first check does not wait until one is due.
+func (s Set) Follow(ctx context.Context, checkNow bool) {
 	var jobs sync.WaitGroup
 	for _, r := range s {
 		jobs.Go(func() { r.keepUploading(ctx) })
 		jobs.Go(func() { r.keepTidying(ctx) })
-		jobs.Go(func() { r.db.Lead(ctx, "replica check "+r.url, r.keepChecking) })
+		check := func(ctx context.Context) { r.keepChecking(ctx, checkNow) }
+		jobs.Go(func() { r.db.Lead(ctx, "replica check "+r.url, check) })
 	}
 	jobs.Wait()
 }
@@ -83,17 +85,26 @@ func (r *Replica) keepTidying(ctx context.Context) {
 	}
 }
 
-// keepChecking reads the whole replica at the start and then daily. What it finds is mended by the other two.
-func (r *Replica) keepChecking(ctx context.Context) {
+// keepChecking reads the whole replica daily. What it finds is mended by the other two.
+func (r *Replica) keepChecking(ctx context.Context, now bool) {
 	for wait := time.Duration(0); pause.For(ctx, wait); {
 		wait = syncInterval / 4
 		if !r.working.Load() {
 			continue
 		}
-		wait = checkInterval
-		if _, err := r.Check(ctx, nil); err != nil && ctx.Err() == nil {
+		wait = retryInterval
+		due, err := r.checkIsDue(ctx)
+		if due || now {
+			_, err = r.Check(ctx, nil)
+		}
+		now = now && err != nil
+		if err != nil && ctx.Err() == nil {
 			r.log.Warn("the replica could not be checked", "error", err)
-			wait = retryInterval
 		}
 	}
+}
+
+func (r *Replica) checkIsDue(ctx context.Context) (bool, error) {
+	rec, err := r.load(ctx, r.db)
+	return err == nil && r.now().Sub(rec.Checked).Abs() >= checkInterval, err
 }

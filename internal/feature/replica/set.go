@@ -121,8 +121,7 @@ func (r *Replica) flush(ctx context.Context) error {
 // CheckIfDue reads and mends each replica that has not been read for a day. It is for installations without a daemon.
 func (s Set) CheckIfDue(ctx context.Context) error {
 	return s.each(func(r *Replica) error {
-		rec, err := r.load(ctx, r.db)
-		if err != nil || r.now().Sub(rec.Checked).Abs() < checkInterval {
+		if due, err := r.checkIsDue(ctx); !due {
 			return err
 		}
 		report, err := r.mend(ctx)

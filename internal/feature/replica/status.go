@@ -32,7 +32,7 @@ type Status struct {
 func (s Status) NeedsAttention() bool { return len(s.Problems) > 0 }
 
 // maxLag is how long a claim may be on its way before that is a problem.
-const maxLag = 30 * time.Second
+const maxLag = 15 * time.Second
 
 // Statuses makes no request.
 func (s Set) Statuses(ctx context.Context) ([]Status, error) {

@@ -275,6 +275,7 @@ func (r *Replica) noteDraft(ctx context.Context, d *draft) error {
 // none before a lower one: [fence] and commit rely on that. What fails is tried again by tidy.
 func (r *Replica) collect(ctx context.Context) {
 	m := &r.memory
+	m.undeleted = nil
 	for _, names := range []*[]string{&m.oldHeads, &m.garbage} {
 		for len(*names) > 0 {
 			m.undeleted = r.store.Delete(ctx, (*names)[0])

@@ -10,6 +10,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
+	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 )
@@ -64,4 +65,13 @@ func checkKeys(keys aws.Credentials, place string) error {
 		}
 	}
 	return nil
+}
+
+// CheckCredentials reads a replica's credentials file, if it has one.
+func CheckCredentials(settings config.Replica) error {
+	if settings.CredentialsFile == "" {
+		return nil
+	}
+	_, err := readKeys(settings.CredentialsFile)
+	return err
 }
