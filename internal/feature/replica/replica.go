@@ -1,5 +1,5 @@
 // Package replica keeps a continuous, encrypted copy of an installation in a folder or a bucket,
-// and brings it back. docs/replica-format.md has the format and the reasons why it is safe.
+// and brings it back. docs/replicas.md has the format and the reasons why it is safe.
 //
 // A replica is a set of objects that never change. The newest head names the others, and holds
 // the latest claims itself. A writer adds a head only where there is none of that number, so

@@ -135,6 +135,7 @@ func (r *Replica) catchUp(ctx context.Context, req request) error {
 
 		done := d.Size >= goal
 		if done && req.safe != nil {
+			r.working.Store(true) // or those who are told could find it failing in their next request
 			req.safe()
 		}
 		if wrote {

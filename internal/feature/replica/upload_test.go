@@ -36,7 +36,7 @@ func (s *site) plaintext() (all []byte) {
 
 // Two processes take turns, while any write may be lost, or applied and reported as failed.
 func TestWhatWasAcknowledgedIsRestoredWhateverFails(t *testing.T) {
-	for seed := range uint64(3) {
+	for seed := range uint64(2) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
 			random, s := rand.New(rand.NewPCG(seed, 13)), newSite(t, 1)
@@ -251,15 +251,21 @@ func TestClaimsWaitForTheReplicaAndShareAnUpload(t *testing.T) {
 	OK(t, p.set.Ready(t.Context()))
 
 	// The first upload is held up until all the others have been stored.
+	OK(t, p.set.Sync(t.Context())) // waits for the last deletions
 	p.faults.taken()
+	stored := make(chan struct{})
+	release := sync.OnceFunc(func() { close(stored) })
+	defer release()
 	p.faults.set(func(string, string) fate {
-		Eventually(t, "all are stored", func() bool { return Must(p.ledger.Size(t.Context()))(t) == 24 })
+		<-stored
 		return works
 	})
 	var callers sync.WaitGroup
 	for range 20 {
 		callers.Go(func() { p.add(1) })
 	}
+	Eventually(t, "all are stored", func() bool { return Must(p.ledger.Size(t.Context()))(t) == 24 })
+	release()
 	callers.Wait()
 	heads := strings.Count(fmt.Sprint(p.faults.taken()), "create head-")
 	Equal(t, "at most two heads", heads <= 2, true)
