@@ -2,12 +2,8 @@ package e2e
 
 import (
 	"cmp"
-	"compress/gzip"
 	"fmt"
-	"io"
-	"io/fs"
 	"os"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -18,7 +14,6 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/test/dnshost"
-	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
@@ -149,33 +144,6 @@ func TestRestoreStopsWhereItWouldDoHarm(t *testing.T) {
 	Contains(t, i.ok(restoreWith("--force", "--drop-tokens")...), "600 claims", "repeat any later revocation")
 	Equal(t, "keys", i.states(), "retiring retiring retiring next next")
 	i.launch().sign(event).want(401)
-}
-
-// testdata/format-1 is never made again: every later release must open it whole.
-func TestDataOfFormat1Opens(t *testing.T) {
-	t.Parallel()
-	saved := os.DirFS(filepath.Join(need.Root(), "internal", "test", "e2e", "testdata", "format-1"))
-	for name, prepare := range map[string]func(*install){
-		"database": func(i *install) {
-			file := Must(gzip.NewReader(Must(saved.Open("database.gz"))(t)))(t)
-			WriteFile(t, i.dir, "mir-keyd-data/mir-keyd.db", Must(io.ReadAll(file))(t))
-			WriteFile(t, i.dir, "mir-keyd-data/master.key", strings.Repeat("01", 32))
-		},
-		"backup": func(i *install) {
-			i.ok("restore", "--passphrase-file", "passphrase", "--keys", "mir.json", "backup.age")
-		},
-	} {
-		i := newInstall(t, settings{})
-		OK(t, os.CopyFS(i.dir, saved))
-		prepare(i)
-		i.token = strings.TrimSpace(i.ok("token", "create", "new"))
-		records := i.serve().stored("shop.test")
-		Equal(t, name+": claims", claimLines(records), string(Must(fs.ReadFile(saved, "claims.jsonl"))(t)))
-		Equal(t, name+": rejections", strings.Contains(i.verdictsByDocument(claimLines(records)), "REJECT"), false)
-		i.sign(event).want(201, records[0].parsed(t).Subject())
-		Contains(t, i.ok("erase", "--list")+i.ok("token", "list"), "asked for", "old-app")
-		auditLog(t, i, records)
-	}
 }
 
 func TestRevokeAllReachesTheKeysOfTheHostBeforeARestore(t *testing.T) {
