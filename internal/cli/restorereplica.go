@@ -86,8 +86,9 @@ func (a *app) readReplicas(
 	}
 	add(configured)
 	tried := map[string]bool{}
-	for i := 0; i < len(places); i++ {
-		place := places[i]
+	for len(places) > 0 {
+		place := places[0]
+		places = places[1:]
 		if tried[place.URL] {
 			continue
 		}

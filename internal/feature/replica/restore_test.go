@@ -211,3 +211,24 @@ func TestARehearsalComparesWithTheDatabase(t *testing.T) {
 	Must(p.db.Exec(t.Context(), "UPDATE claims SET body = body || ' ' WHERE seq = 7"))(t)
 	Fails(t, p.rehearse(), "claim 7")
 }
+
+func TestAHeadThatStillParsesIsHeldAgainstItsChecksum(t *testing.T) {
+	content := encodeHead(manifest{Number: 1, Restores: 1}, nil)
+	Must(decodeHead(1, content))(t)
+	_, err := decodeHead(1, []byte(strings.Replace(string(content), `"restores":1`, `"restores":2`, 1)))
+	Fails(t, err, "damaged")
+	_, err = decodeHead(2, content)
+	Fails(t, err, "damaged")
+	_, err = decodeHead(1, []byte(strings.Replace(string(content), "replica 1", "replica 2", 1)))
+	Fails(t, err, "upgrade mir-keyd")
+}
+
+func TestClaimsThatAreNotTheHeadsLogAreNotRestored(t *testing.T) {
+	p := newSite(t, 1).newMachine()
+	p.fill(1)
+	h := p.memory.head
+	OK(t, os.WriteFile(filepath.Join(p.folders[0], headName(h.Number)), encodeHead(h.manifest, nil), 0o600))
+	Contains(t, p.check(), "not as it was written")
+	_, _, err := p.restoreFrom(Must(p.read())(t), false)
+	Fails(t, err, "70 claims are not the 73")
+}

@@ -134,7 +134,7 @@ func TestItHoldsNoSigningKeyAndNothingReadable(t *testing.T) {
 func TestTheSettingsAreThoseOnDiskUnlessBroken(t *testing.T) {
 	p := newSite(t, 1).newMachine()
 	for i, edit := range []string{"# edited\n", "# edited\n[broken"} {
-		OK(t, os.WriteFile(p.config.Path, []byte(edit+"\ndata_dir = 'data'\n"+p.site.settings()), 0o600))
+		OK(t, os.WriteFile(p.config.Path, []byte(edit+"\ndata_dir = 'data'\n"+p.settings()), 0o600))
 		Must(p.db.Exec(t.Context(), "INSERT INTO tokens VALUES (?, ?, 0, '', '', 1, 0)", fmt.Sprint(i), []byte{byte(i)}))(t)
 		OK(t, p.set.Sync(t.Context()))
 		Contains(t, string(Must(p.read())(t)[0].Settings), "# edited\n\ndata_dir")
@@ -188,7 +188,7 @@ func TestAnErasureLeavesNoTrace(t *testing.T) {
 	records := Must(p.ledger.After(t.Context(), 0, 1000))(t)
 	inSegment, inTail := records[5], records[len(records)-1]
 
-	p.faults.set(func(verb, name string) fate { // leaves an object that no head names
+	p.faults.set(func(_, name string) fate { // leaves an object that no head names
 		return map[bool]fate{true: lost}[strings.HasPrefix(name, "head-")]
 	})
 	stray := p.add(70)[0].Record

@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"filippo.io/age"
+
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -84,7 +86,8 @@ func TestRootLeavesOnlyFilesThatTheDaemonsUserOwns(t *testing.T) {
 func TestMetricsCoverTheAlertsAndEchoNoStranger(t *testing.T) {
 	t.Parallel()
 	peer := "http://" + FreeAddr(t)
-	i := start(t, settings{tail: forwardTo(peer) + fmt.Sprintf("[[mirror]]\nurl = %q\ndomains = ['a.test']", peer)})
+	replica := fmt.Sprintf("[[replica]]\nurl = 'replica'\nrecipients = [%q]\n", Must(age.GenerateX25519Identity())(t).Recipient())
+	i := start(t, settings{tail: replica + forwardTo(peer) + fmt.Sprintf("[[mirror]]\nurl = %q\ndomains = ['a.test']", peer)})
 	i.sign(event).want(201)
 	i.get("/stranger/v1/claims/stranger", "Host", "stranger.test")
 	i.get("/v1/claims?domain=stranger.test")

@@ -13,8 +13,6 @@ import (
 
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
-
-	"github.com/mir-keyd/mir-keyd/internal/config"
 )
 
 // The bucket of an [S3], and the keys that its clients are given. It checks no signature.
@@ -65,9 +63,12 @@ func StartS3(t testing.TB) *S3 {
 	return s
 }
 
-// Settings returns those of a replica under prefix, without recipients.
-func (s *S3) Settings(prefix string) config.Replica {
-	return config.Replica{
+// S3Settings say how to reach a replica. Package config has them too, but its own tests import this one.
+type S3Settings struct{ URL, Endpoint, CredentialsFile string }
+
+// Settings returns those of a replica under prefix.
+func (s *S3) Settings(prefix string) S3Settings {
+	return S3Settings{
 		URL:             "s3://" + filepath.Join(S3Bucket, prefix),
 		Endpoint:        s.Endpoint,
 		CredentialsFile: s.credentialsFile,

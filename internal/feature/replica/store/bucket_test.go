@@ -21,7 +21,7 @@ import (
 func behind(t *testing.T, server *S3, front http.HandlerFunc) Store {
 	proxy := httptest.NewServer(front)
 	t.Cleanup(proxy.Close)
-	settings := server.Settings("p")
+	settings := settingsOf(server)("p")
 	settings.Endpoint = strings.Replace(proxy.URL, "127.0.0.1", "localhost", 1) // an address would force path style
 	return Must(Open(settings))(t)
 }
@@ -33,7 +33,7 @@ func refuse(w http.ResponseWriter, status int, code string) {
 
 func TestFailedUploads(t *testing.T) {
 	server := startS3(t)
-	s := prepared(t, server.Settings("p"))
+	s := prepared(t, settingsOf(server)("p"))
 	for _, fault := range []S3Fault{S3Lost, S3AppliedButFailed} {
 		name := fmt.Sprint(fault)
 		failOnce := func() {
@@ -148,7 +148,7 @@ func TestCredentials(t *testing.T) {
 	prepared(t, config.Replica{URL: server.Settings("p").URL})
 	Contains(t, signature.Load().(string), "="+S3KeyID+"/")
 
-	settings := server.Settings("p")
+	settings := settingsOf(server)("p")
 	write := func(text string) { OK(t, os.WriteFile(settings.CredentialsFile, []byte(text), 0o600)) }
 	OK(t, os.Remove(settings.CredentialsFile))
 	s := Must(Open(settings))(t)
@@ -169,4 +169,11 @@ func TestCredentials(t *testing.T) {
 
 	t.Setenv("AWS_ACCESS_KEY_ID", "")
 	allFail(t, Must(Open(config.Replica{URL: settings.URL}))(t), "gave no credentials")
+}
+
+func settingsOf(server *S3) func(prefix string) config.Replica {
+	return func(prefix string) config.Replica {
+		place := server.Settings(prefix)
+		return config.Replica{URL: place.URL, Endpoint: place.Endpoint, CredentialsFile: place.CredentialsFile}
+	}
 }

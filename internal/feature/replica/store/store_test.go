@@ -38,7 +38,7 @@ func eachKind(t *testing.T, test func(t *testing.T, at func(string) config.Repli
 		root := t.TempDir()
 		test(t, func(name string) config.Replica { return config.Replica{URL: filepath.Join(root, name)} })
 	})
-	t.Run("s3", func(t *testing.T) { test(t, startS3(t).Settings) })
+	t.Run("s3", func(t *testing.T) { test(t, settingsOf(startS3(t))) })
 }
 
 func listing(t *testing.T, s Store) string { return fmt.Sprint(Must(s.List(t.Context()))(t)) }
@@ -138,7 +138,7 @@ func TestMissingPlace(t *testing.T) {
 	OK(t, os.WriteFile(path, nil, 0o600))
 	allFail(t, Must(Open(config.Replica{URL: path}))(t), "must name a folder")
 
-	settings := startS3(t).Settings("p")
+	settings := settingsOf(startS3(t))("p")
 	settings.URL = "s3://other/p"
 	s := Must(Open(settings))(t)
 	Fails(t, s.Prepare(t.Context()), "create the bucket")
