@@ -29,8 +29,6 @@ type app struct {
 	needsInstallation bool
 	// unattended is set under cron, where any output means trouble.
 	unattended bool
-	// replicated is set by commands that see to the replicas themselves.
-	replicated bool
 	// running is set once flags and arguments have been accepted.
 	running bool
 }

@@ -27,7 +27,6 @@ func (a *app) eachReplicaCommand(use, short string, prepare func() error, examin
 	var only string
 	command := a.storageCommand(use, short, takes(),
 		func(ctx context.Context, s *node.Storage, c *config.Config, _ []string) error {
-			a.replicated = true
 			replicas, err := s.ReplicasUnder(ctx, c)
 			if err == nil {
 				replicas, err = chooseReplicas(replicas, only)
@@ -140,7 +139,8 @@ func (a *app) printReplicaReports(reports []replica.Report) {
 
 func (a *app) printReplicaStatuses(statuses []replica.Status) {
 	for _, s := range statuses {
-		a.printf("replica %s: %s, %d behind; last written %s", s.URL, count(s.Claims, "claim"), s.Behind, when(s.WrittenAt))
+		a.printf("replica %s: %s, %d behind; last written %s",
+			s.URL, count(s.Claims, "claim"), s.Behind, when(s.WrittenAt))
 		if s.Oldest != nil {
 			a.printf("  waiting: the oldest since %s", when(s.Oldest))
 		}

@@ -20,7 +20,7 @@ const revokePatience = 3 * time.Second
 // What the command did is done, and to repeat it could do it twice. So a failure only warns,
 // except in the two commands that cron runs to keep everything in order.
 func (a *app) replicate(ctx context.Context, command *cobra.Command, s *node.Storage, c *config.Config) error {
-	if a.replicated || onlyReads(command) || len(c.Replicas) == 0 {
+	if onlyReads(command) || len(c.Replicas) == 0 {
 		return nil
 	}
 	_ = a.stdout.Flush() // the result must not wait
@@ -33,6 +33,7 @@ func (a *app) replicate(ctx context.Context, command *cobra.Command, s *node.Sto
 			return err
 		}
 		return replicas.CheckIfDue(ctx)
+	case !replicas.Written():
 	case path == "revoke":
 		bounded, cancel := context.WithTimeout(ctx, revokePatience)
 		defer cancel()

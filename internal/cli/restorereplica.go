@@ -28,8 +28,10 @@ type replicaFlags struct {
 
 func (f *replicaFlags) add(command *cobra.Command) {
 	flags := command.Flags()
-	flags.StringArrayVar(&f.urls, "replica", nil, "restore from the replica at `URL`, in place of a FILE; may be repeated")
-	flags.StringVar(&f.access.Endpoint, "endpoint", "", "the `URL` of the replica's S3 service (default: $AWS_ENDPOINT_URL)")
+	flags.StringArrayVar(&f.urls, "replica", nil,
+		"restore from the replica at `URL`, in place of a FILE; may be repeated")
+	flags.StringVar(&f.access.Endpoint, "endpoint", "",
+		"the `URL` of the replica's S3 service (default: $AWS_ENDPOINT_URL)")
 	flags.StringVar(&f.access.Region, "region", "", "the bucket's `REGION` (default: $AWS_REGION)")
 	flags.StringVar(&f.access.CredentialsFile, "credentials-file", "",
 		"read the bucket's credentials from `FILE` (default: as the AWS tools do)")

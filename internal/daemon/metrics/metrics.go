@@ -150,7 +150,8 @@ func (s State) Collect(out chan<- prometheus.Metric) {
 		g := gauges{out: out, labels: prometheus.Labels{"registry": m.Registry, "domain": m.Domain}}
 		g.set("mirror_skipped_claims", "Mirrored claims that did not verify here.", float64(m.Skipped))
 		g.set("mirror_retrying_claims", "Mirrored claims that will be tried again.", float64(m.Retrying))
-		g.set("mirror_lag_seconds", "Wait of the oldest claim without a verdict.", since(httpapi.OrNull(m.WaitingSince)))
+		g.set("mirror_lag_seconds", "Wait of the oldest claim without a verdict.",
+			since(httpapi.OrNull(m.WaitingSince)))
 		g.set("mirror_failing", "Whether the last try to mirror failed.", flag(m.Failure != ""))
 	}
 }

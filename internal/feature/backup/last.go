@@ -9,7 +9,8 @@ import (
 
 // NoteTaken records that a backup has been written whole.
 func NoteTaken(ctx context.Context, db *database.DB, taken time.Time) error {
-	const upsert = "INSERT INTO last_backup (id, taken) VALUES (1, ?) ON CONFLICT (id) DO UPDATE SET taken = excluded.taken"
+	const upsert = `INSERT INTO last_backup (id, taken) VALUES (1, ?)
+		ON CONFLICT (id) DO UPDATE SET taken = excluded.taken`
 	_, err := db.Exec(ctx, upsert, database.Micros(taken))
 	return err
 }

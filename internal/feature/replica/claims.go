@@ -65,7 +65,8 @@ func (r *Replica) addClaims(ctx context.Context, q database.Querier, d *draft, e
 
 	if want.To > want.From || want.KeysTo > want.KeysFrom {
 		const usualClaim = 512
-		read, content, err := r.readStretch(ctx, q, want, maxSegment, min((want.To-want.From)*usualClaim, maxSegment+1<<20))
+		expected := min((want.To-want.From)*usualClaim, maxSegment+maxSegment/32)
+		read, content, err := r.readStretch(ctx, q, want, maxSegment, expected)
 		if err != nil {
 			return err
 		}

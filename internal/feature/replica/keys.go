@@ -20,7 +20,8 @@ type keyMarks struct {
 }
 
 func readKeyMarks(ctx context.Context, q database.Querier) (marks keyMarks, err error) {
-	const query = "SELECT (SELECT COALESCE(MAX(id), 0) FROM key_events), (SELECT COALESCE(MAX(modified), 0) FROM secrets)"
+	const query = `SELECT (SELECT COALESCE(MAX(id), 0) FROM key_events),
+		(SELECT COALESCE(MAX(modified), 0) FROM secrets)`
 	_, err = database.Row(ctx, q, query)(&marks.LastEvent, &marks.LastSecret)
 	return marks, err
 }

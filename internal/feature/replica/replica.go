@@ -31,6 +31,8 @@ type installation struct {
 	writer    string
 	logOrigin string
 	settings  *settingsFile
+	// written is set once this process has written something that a replica holds.
+	written atomic.Bool
 }
 
 // Replica is one place that follows an installation. It is safe for concurrent use.

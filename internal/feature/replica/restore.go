@@ -97,7 +97,8 @@ func passedOver(used, best *Copy, copies []*Copy, faults []error) (warnings []st
 		warnings = append(warnings, fmt.Sprintf("claims %d to %d are not restored, as no replica has them whole; "+
 			"they still verify, and a [[mirror]] of a registry that you forward to gets them back", restored+1, most))
 	}
-	if used.head.part(coreGroup).Digest != best.head.part(coreGroup).Digest && used.stateTaken().Before(best.stateTaken()) {
+	stateDiffers := used.head.part(coreGroup).Digest != best.head.part(coreGroup).Digest
+	if stateDiffers && used.stateTaken().Before(best.stateTaken()) {
 		warnings = append(warnings, "keys, tokens and erasures are as of "+used.stateTaken().Format(time.RFC3339)+
 			", and "+best.Place.URL+" had later changes; repeat any revocation and erasure since")
 	}

@@ -25,7 +25,6 @@ func Open(ctx context.Context, c *config.Config, db *database.DB, secrets *vault
 	if len(c.Replicas) == 0 {
 		return nil, nil
 	}
-	countChanges(db)
 	identity, err := registry.OpenLog(ctx, secrets, c.Hostname())
 	if err != nil {
 		return nil, err
@@ -37,6 +36,7 @@ func Open(ctx context.Context, c *config.Config, db *database.DB, secrets *vault
 		logOrigin: identity.Origin,
 		settings:  &settingsFile{path: c.Path},
 	}
+	of.countChanges()
 	if err := of.settings.load(); err != nil {
 		return nil, err
 	}
@@ -85,6 +85,9 @@ func (s Set) each(work func(*Replica) error) error {
 	working.Wait()
 	return errors.Join(failures...)
 }
+
+// Written reports whether this process has written anything that the replicas hold.
+func (s Set) Written() bool { return len(s) > 0 && s[0].written.Load() }
 
 // Sync brings every replica up to date.
 func (s Set) Sync(ctx context.Context) error {

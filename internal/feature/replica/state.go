@@ -61,8 +61,11 @@ func isRestless(table, column string) bool {
 }
 
 // countChanges has a process count the writes that a replica must follow.
-func countChanges(db *database.DB) {
-	db.CountChanges(func(table, statement string) bool {
+func (n *installation) countChanges() {
+	n.db.CountChanges(func(table, statement string) bool {
+		if groupOf(table) != "" || registry.IsLedgerTable(table) {
+			n.written.Store(true)
+		}
 		isLook := strings.HasPrefix(statement, "UPDATE domains SET watch = ? WHERE") // thousands an hour
 		return groupOf(table) != "" && !isLook
 	})

@@ -30,8 +30,10 @@ func toMerge(segments []segment) []segment {
 			total += segments[end].Bytes
 			largest = max(largest, segments[end].Bytes)
 		}
-		cannotGrow := end < len(segments)
-		if end-first >= 2 && (total >= mergeRatio*largest || end-first >= maxRun || cannotGrow && 2*largest <= maxSegment) {
+		count := end - first
+		// A run that cannot grow is merged now or never, but a segment that is half full is left alone.
+		lastChance := end < len(segments) && 2*largest <= maxSegment
+		if count >= 2 && (total >= mergeRatio*largest || count >= maxRun || lastChance) {
 			return segments[first:end]
 		}
 	}
