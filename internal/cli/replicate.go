@@ -12,8 +12,11 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/node"
 )
 
-// revokePatience is how long revoke gives the replicas, once all else is done.
-const revokePatience = 3 * time.Second
+// How long a command waits for a replica that does not answer, once all else is done.
+const (
+	replicaPatience = 10 * time.Second
+	revokePatience  = 3 * time.Second
+)
 
 // replicate ends a command that may have changed something, since there may be no daemon to do it.
 //
@@ -39,7 +42,10 @@ func (a *app) replicate(ctx context.Context, command *cobra.Command, s *node.Sto
 		defer cancel()
 		err = replicas.Sync(bounded)
 	default:
-		err = replicas.Flush(ctx)
+		err = replicas.SyncWithin(ctx, replicaPatience)
+		if err == nil {
+			err = replicas.Flush(ctx)
+		}
 	}
 
 	if err != nil {

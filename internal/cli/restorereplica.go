@@ -138,9 +138,7 @@ func (a *app) restoreReplica(ctx context.Context, f restoreFlags) error {
 		return errors.Join(append(unread, err)...)
 	}
 
-	for _, err := range unread {
-		restored.Warnings = append(restored.Warnings, fmt.Sprintf("not read, and it may hold more: %v", err))
-	}
+	restored.Warnings = append(restored.Warnings, replicaWarnings(f.Config, restored.Replica, unread)...)
 	if err := node.Check(ctx, f.Config); err != nil {
 		restored.Warnings = append(restored.Warnings, "the daemon will need what no replica holds: "+err.Error())
 	}
@@ -154,18 +152,34 @@ func (a *app) restoreReplica(ctx context.Context, f restoreFlags) error {
 	return nil
 }
 
-// followRestore has every replica follow the restored installation, which fences the old machine off from all.
+// replicaWarnings name what keeps the replicas from being as they were.
+func replicaWarnings(c *config.Config, used string, unread []error) (warnings []string) {
+	for _, err := range unread {
+		warnings = append(warnings, fmt.Sprintf("not read, and it may hold more: %v", err))
+	}
+	if len(unread) > 0 {
+		warnings = append(warnings, "the daemon makes a replica's folder anew if it is missing; "+
+			"if its disk is not mounted yet, mount it first")
+	}
+	if !slices.ContainsFunc(c.Replicas, func(r config.Replica) bool { return r.URL == used }) {
+		warnings = append(warnings, fmt.Sprintf("%s is not a replica in %s, so nothing more is written to it; "+
+			"if the replica has moved, correct its url there before you start the daemon", used, c.Path))
+	}
+	return warnings
+}
+
+// followRestore has the replicas that were read follow the restored installation, which fences the old
+// machine off from all of them. The others are left to the daemon.
 func followRestore(ctx context.Context, c *config.Config, copies []*replica.Copy) error {
 	reached := *c
-	reached.Replicas = slices.Clone(c.Replicas)
-	for i := range reached.Replicas {
-		place := &reached.Replicas[i]
-		for _, opened := range copies {
-			if opened.Place.URL == place.URL { // in the way that has just worked
-				place.Endpoint = opened.Place.Endpoint
-				place.Region = opened.Place.Region
-				place.CredentialsFile = opened.Place.CredentialsFile
-			}
+	reached.Replicas = nil
+	for _, place := range c.Replicas {
+		i := slices.IndexFunc(copies, func(opened *replica.Copy) bool { return opened.Place.URL == place.URL })
+		if i >= 0 { // in the way that has just worked
+			place.Endpoint = copies[i].Place.Endpoint
+			place.Region = copies[i].Place.Region
+			place.CredentialsFile = copies[i].Place.CredentialsFile
+			reached.Replicas = append(reached.Replicas, place)
 		}
 	}
 

@@ -52,7 +52,8 @@ type Restored struct {
 // Run restores in one transaction, so that no crash leaves the backup's keys in force.
 // It publishes nothing.
 func (r Restoration) Run(ctx context.Context, backup Source) (Restored, error) {
-	done := Restored{Taken: backup.Taken, Claims: backup.Claims, Current: backup.Current, Sources: map[string][]string{}}
+	done := Restored{Taken: backup.Taken, Claims: backup.Claims, Current: backup.Current}
+	done.Sources = map[string][]string{}
 	if err := database.CheckEmpty(ctx, r.DB); err != nil {
 		return done, fmt.Errorf("%w; restore into a new data_dir or database, or move that one away first", err)
 	}

@@ -20,6 +20,8 @@ var (
 	errFenced = errors.New("this installation is fenced off")
 	errAhead  = errors.New("it holds later data than this database, which may have been copied back or rolled back; " +
 		`move the database away, and run "mir-keyd restore --replica"; or, ` + startAfresh)
+	errNotAllRestored = errors.New("it holds data that this installation was restored without, and is left as it is; " +
+		startAfresh)
 	errHeadless = errors.New("it holds objects of another installation, whose head is missing; " + startAfresh)
 )
 
@@ -50,6 +52,9 @@ func (r *Replica) attach(ctx context.Context) (record, error) {
 	}
 
 	wentBack := h.top < rec.Number || len(h.State) == 0
+	if h.top < rec.Number {
+		r.log.Error("the replica has gone back to an earlier state, and is brought up to date")
+	}
 	if wentBack {
 		clear(r.memory.scans)
 	}
@@ -123,7 +128,7 @@ func (r *Replica) takeOver(ctx context.Context, h *head, rec record) (*head, err
 			return nil, fmt.Errorf(`it holds another installation, %s, and is left as it is; to bring that one `+
 				`back, move this database away and run "mir-keyd restore --replica"; or, %s`, owner, startAfresh)
 		case !nothingNewer:
-			return nil, errAhead
+			return nil, errNotAllRestored
 		case fenced:
 			return h, nil
 		}
@@ -157,10 +162,15 @@ func (r *Replica) descendsFrom(ctx context.Context, h *head) (related, nothingNe
 // than the record knows is no sign of that: its upload may have been reported as failed.
 func (r *Replica) checkNotAhead(ctx context.Context, h *head, rec record) error {
 	inLedger, err := r.ledgerExtends(ctx, h)
-	if err == nil && (!inLedger || rec.Number > 0 && h.top > rec.Number+1) {
+	switch {
+	case err != nil:
+		return err
+	case !inLedger && h.Writer != r.writer: // the fence is ours, but the restore stopped at a gap
+		return errNotAllRestored
+	case !inLedger || rec.Number > 0 && h.top > rec.Number+1:
 		return errAhead
 	}
-	return err
+	return nil
 }
 
 // ledgerExtends reports whether a head's claims are the first of this ledger.

@@ -20,7 +20,8 @@ type Restoration struct {
 	Loading func(claims int64) func(claims int)
 
 	// tried are the writers of tries that failed, which may have left fences.
-	tried []string
+	tried  []string
+	fenced bool
 }
 
 // Restored is what a restore did.
@@ -37,6 +38,14 @@ var errMoved = errors.New("the replica was written to meanwhile")
 
 // Run tries the copies, best first. A fault in one is named, and nothing is restored past it.
 func (r *Restoration) Run(ctx context.Context, copies []*Copy) (Restored, error) {
+	done, err := r.tryEach(ctx, copies)
+	if err != nil && r.fenced { // not wrapped, or an interruption would be all that is said
+		return done, errors.New(err.Error() + "\nthe old machine is fenced off already, so run the restore again")
+	}
+	return done, err
+}
+
+func (r *Restoration) tryEach(ctx context.Context, copies []*Copy) (Restored, error) {
 	copies = slices.SortedStableFunc(slices.Values(copies), (*Copy).compare)
 	best := copies[0]
 	var faults []error
@@ -62,7 +71,7 @@ func (r *Restoration) Run(ctx context.Context, copies []*Copy) (Restored, error)
 			return Restored{Restored: done, Replica: c.Place.URL}, nil
 		case ctx.Err() != nil || !unreadable:
 			return Restored{}, err
-		case c.gap != known: // choose passes over it now, or cuts it short
+		case c.gap != nil && c.gap != known: // choose passes over it now, or cuts it short
 		default:
 			faults = append(faults, fmt.Errorf("%s: %w", c.Place.URL, err))
 			copies = slices.DeleteFunc(copies, func(other *Copy) bool { return other == c })
@@ -110,48 +119,82 @@ type readError struct{ error }
 
 func (e readError) Unwrap() error { return e.error }
 
-// restore reads the copy again if its writer was still at work. The fence has stopped that by then.
+// restore fences last, so that a restore that fails or is interrupted leaves a living machine alone.
+// Only a writer that is still at work, and changes the replica under it, has to be stopped first.
 func (r *Restoration) restore(ctx context.Context, c *Copy) (backup.Restored, error) {
-	done, err := r.Restoration.Run(ctx, r.source(c))
-	if !errors.Is(err, errMoved) {
-		return done, err
+	for try := 1; ; try++ {
+		fenceFirst := try > 1
+		done, err := r.Restoration.Run(ctx, r.source(c, fenceFirst))
+		if try == maxTries || !errors.Is(err, errMoved) {
+			return done, err
+		}
+		if err := c.read(ctx); err != nil {
+			return done, readError{err}
+		}
+		if c.gap != nil && !r.UpToGap {
+			return done, readError{c.gap}
+		}
 	}
-	if err := c.read(ctx); err != nil {
-		return done, readError{err}
-	}
-	if c.gap != nil && !r.UpToGap {
-		return done, readError{c.gap}
-	}
-	return r.Restoration.Run(ctx, r.source(c))
 }
 
-// source fences the old machine only once everything but the claims has been found fit to restore.
-func (r *Restoration) source(c *Copy) backup.Source {
+func (r *Restoration) source(c *Copy, fenceFirst bool) backup.Source {
 	source := backup.Source{Header: c.Header, Rows: c.rows, Current: true}
 	source.Claims = c.soundClaims()
 	source.Finish = func(ctx context.Context, tx *database.Tx, writer string) error {
-		ancestors := append([]string{c.head.Writer}, r.tried...)
-		r.tried = append(r.tried, writer)
-		last, err := fence(ctx, c.store, c.head.top, writer)
-		if err != nil {
-			return readError{fmt.Errorf("the old machine cannot be fenced off: %w", err)}
+		if err := r.noteAncestors(ctx, tx, c); err != nil {
+			return err
 		}
-		if last.Number != c.head.Number {
-			return readError{errMoved}
+		steps := []func() error{
+			func() error { return r.load(ctx, tx, c) },
+			func() error { return r.fence(ctx, c, writer) },
 		}
-		c.head = last
-
-		const insert = "INSERT INTO ancestors (writer, taken, digest) VALUES (?, ?, ?) ON CONFLICT (writer) DO NOTHING"
-		core := c.head.part(coreGroup)
-		for _, ancestor := range ancestors {
-			if err := tx.Exec(ctx, insert, ancestor, database.Micros(core.Taken), core.Digest); err != nil {
-				return err
+		if fenceFirst {
+			slices.Reverse(steps)
+		}
+		for _, step := range steps {
+			if err := step(); err != nil {
+				return readError{err}
 			}
-		}
-		if err := c.loadLedger(ctx, r.DB, tx, r.Loading(source.Claims)); err != nil {
-			return readError{err}
 		}
 		return nil
 	}
 	return source
+}
+
+func (r *Restoration) noteAncestors(ctx context.Context, tx *database.Tx, c *Copy) error {
+	const insert = "INSERT INTO ancestors (writer, taken, digest) VALUES (?, ?, ?) ON CONFLICT (writer) DO NOTHING"
+	core := c.head.part(coreGroup)
+	for _, ancestor := range append([]string{c.head.Writer}, r.tried...) {
+		if err := tx.Exec(ctx, insert, ancestor, database.Micros(core.Taken), core.Digest); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *Restoration) load(ctx context.Context, tx *database.Tx, c *Copy) error {
+	if err := checkConditions(ctx, c.store); err != nil { // before the long part
+		return fmt.Errorf("the old machine could not be fenced off, which takes a write: %w", err)
+	}
+	err := c.loadLedger(ctx, r.DB, tx, r.Loading(c.soundClaims()))
+	if found, ok := errors.AsType[*fault](err); ok {
+		latest, _, unread := readLatest(ctx, c.store)
+		if unread == nil && latest.Number != c.head.Number && !latest.names()[found.object] {
+			return errMoved
+		}
+	}
+	return err
+}
+
+func (r *Restoration) fence(ctx context.Context, c *Copy, writer string) error {
+	r.tried = append(r.tried, writer)
+	last, err := fence(ctx, c.store, c.head.top, writer)
+	if err != nil {
+		return fmt.Errorf("the old machine cannot be fenced off: %w", err)
+	}
+	r.fenced = true
+	if last.Number != c.head.Number {
+		return errMoved
+	}
+	return nil
 }

@@ -48,16 +48,19 @@ func TestAnOldMachineThatWakesCannotAcknowledgeOrDoHarm(t *testing.T) {
 }
 
 func TestARestoreTakesWhatWasWrittenUpToItsFence(t *testing.T) {
-	old := newSite(t, 1).newMachine()
-	old.fill(1)
-	copies := Must(old.read())(t)
-	for range 3 { // the numbers that the restore will try first have been used, and deleted
+	for _, merges := range []bool{false, true} {
+		old := newSite(t, 1).newMachine()
 		old.fill(1)
+		copies := Must(old.read())(t)
+		old.fill(5) // the numbers that the restore will try first have been used, and deleted
+		if merges {
+			OK(t, old.flush(t.Context()))
+		}
+		restored, done, err := old.restoreFrom(copies, false)
+		OK(t, err)
+		same(t, "claims", restored.records(), old.records())
+		Equal(t, "the report", fmt.Sprint(done.Claims, done.Warnings), fmt.Sprint(len(old.records()), " []"))
 	}
-	restored, done, err := old.restoreFrom(copies, false)
-	OK(t, err)
-	same(t, "claims", restored.records(), old.records())
-	Equal(t, "the report", fmt.Sprint(done.Claims, done.Warnings), fmt.Sprint(len(old.records()), " []"))
 }
 
 func TestAfterARestoreOnlyWhatIsNewIsUploaded(t *testing.T) {
@@ -90,19 +93,13 @@ func TestDamageToAnyObjectIsNamedAndMended(t *testing.T) {
 				OK(t, damage(filepath.Join(p.folders[0], name)))
 				named := map[bool]string{true: "head", false: name}[prefix == "head-"]
 				Contains(t, p.check(), named)
-
-				// A restore from a copy, as it would fence this machine off.
-				elsewhere := *p.site
-				elsewhere.folders = []string{t.TempDir()}
-				OK(t, os.CopyFS(elsewhere.folders[0], os.DirFS(p.folders[0])))
-				copies, err := elsewhere.read()
-				if err == nil {
-					_, _, err = elsewhere.restoreFrom(copies, false)
-				}
 				if prefix == markerName {
-					OK(t, err)
 					Must(p.Repair(t.Context()))(t)
 				} else {
+					copies, err := p.read()
+					if err == nil {
+						_, _, err = p.restoreFrom(copies, false) // which must not fence this machine off
+					}
 					Fails(t, err, named)
 					Contains(t, p.problems(), named)
 					OK(t, p.flush(t.Context())) // as the daemon does
@@ -123,7 +120,7 @@ func TestUpToGapRestoresWhatPrecedesIt(t *testing.T) {
 		OK(t, err)
 		same(t, kind, restored.records(), p.records()[:70])
 		Contains(t, fmt.Sprint(done.Warnings), "(claims 71 to 145)", "claims 71 to 228 are not restored")
-		Fails(t, restored.set.Sync(t.Context()), "later data") // and so the rest is not destroyed
+		Fails(t, restored.set.Sync(t.Context()), "restored without", "another url") // and so the rest is not destroyed
 	}
 }
 
@@ -181,7 +178,7 @@ func TestAReplicaThatHasMoreIsNeverOverwritten(t *testing.T) {
 
 			fromTheSecond, _, err := old.restoreFrom(Must(old.read())(t)[1:], false)
 			OK(t, err)
-			Fails(t, fromTheSecond.flush(t.Context()), "later data")
+			Fails(t, fromTheSecond.flush(t.Context()), "restored without")
 			Fails(t, old.open(old.newConfig(copied)).flush(t.Context()), "later data")
 			Fails(t, old.newMachine().flush(t.Context()), "another installation", "restore --replica")
 			Equal(t, "objects", fmt.Sprint(old.files("")), objects)

@@ -99,6 +99,20 @@ func (s Set) Flush(ctx context.Context) error {
 	return s.each(func(r *Replica) error { return r.flush(ctx) })
 }
 
+// SyncWithin is [Set.Sync] for a command that must not hang with the store. It allows some more
+// time for each claim that is waiting, as after a backfill.
+func (s Set) SyncWithin(ctx context.Context, patience time.Duration) error {
+	return s.each(func(r *Replica) error {
+		status, err := r.status(ctx)
+		if err != nil {
+			return err
+		}
+		bounded, cancel := context.WithTimeout(ctx, patience+time.Duration(status.Behind)*time.Millisecond)
+		defer cancel()
+		return r.sync(bounded, request{hurry: true})
+	})
+}
+
 // tidyPatience is how long a command waits for another process's chores, or for a check.
 const tidyPatience = 10 * time.Second
 
