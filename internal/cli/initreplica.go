@@ -67,6 +67,7 @@ func (g *guide) reachReplica() {
 func (g *guide) secureReplica() {
 	if g.Replica.URL == "" {
 		g.step("To be able to restore recent claims if this machine is lost, fill in [[replica]] in the file.")
+		g.step("Or back up. Without the subject secret, every user gets a new subject: %s backup --help", g.program)
 		return
 	}
 	g.step("Keep the replica's URL and its private age key off this machine. A restore needs both.")

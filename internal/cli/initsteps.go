@@ -50,7 +50,6 @@ func (a *app) nextSteps(c *config.Config, s setup, keys []publisher.KeyInfo) {
 		g.step("Make a token for your app: %s token create myapp", g.program)
 	}
 	g.secureReplica()
-	g.step("Back up. Without the subject secret, every user gets a new subject: %s backup --help", g.program)
 }
 
 func (g *guide) step(format string, args ...any) {
