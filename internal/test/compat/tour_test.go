@@ -81,6 +81,21 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	fresh := newInstall(t, tr, "")
 	show(fresh, "init", "--config", "init.toml", "--domain", "shop.test", "--behind-proxy")
 	show(fresh.configure(), "restore", "--identity", i.path("identity"), "--force", i.path("backup.age"))
+
+	if !s["command mir-keyd replica check"] { // such a tree would refuse the section
+		return
+	}
+	kept := newInstall(t, tr, "")
+	url := "file://" + t.TempDir()
+	kept.tail = fmt.Sprintf("[[replica]]\nurl = %q\nrecipients = [%q]\n", url, kept.newRecipient())
+	kept.token = kept.configure().newToken("app")
+	kept.serve().signMany(3)
+	s.addMetrics(kept)
+	show(kept, "status")
+	kept.stop()
+	show(kept, "replica check", "--identity", "identity")
+	show(kept, "replica repair")
+	show(newInstall(t, tr, "").configure(), "restore", "--identity", kept.path("identity"), "--replica", url)
 }
 
 // Whoever adds a command adds it to the tour, so that a release needs nothing but its line.
