@@ -38,9 +38,9 @@ func (a *app) replicate(ctx context.Context, command *cobra.Command, s *node.Sto
 		return replicas.CheckIfDue(ctx)
 	case !replicas.Written():
 	case path == "revoke":
-		bounded, cancel := context.WithTimeout(ctx, revokePatience)
+		bounded, cancel := context.WithTimeout(ctx, revokePatience) // however many claims are waiting
 		defer cancel()
-		err = replicas.Sync(bounded)
+		err = replicas.SyncWithin(bounded, revokePatience)
 	default:
 		err = replicas.SyncWithin(ctx, replicaPatience)
 		if err == nil {

@@ -109,7 +109,11 @@ func (s Set) SyncWithin(ctx context.Context, patience time.Duration) error {
 		}
 		bounded, cancel := context.WithTimeout(ctx, patience+time.Duration(status.Behind)*time.Millisecond)
 		defer cancel()
-		return r.sync(bounded, request{hurry: true})
+		err = r.sync(bounded, request{hurry: true})
+		if errors.Is(err, context.DeadlineExceeded) { // behind another upload of this process
+			return errNoAnswer
+		}
+		return err
 	})
 }
 
