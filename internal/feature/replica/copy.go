@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"runtime/debug"
 	"time"
 
 	"filippo.io/age"
@@ -140,6 +141,9 @@ func (c *Copy) soundClaims() int64 {
 
 // loadLedger fills an empty ledger with the claims before the gap, if one is known. It notes one that it finds.
 func (c *Copy) loadLedger(ctx context.Context, db *database.DB, tx *database.Tx, progress func(claims int)) error {
+	// The heap is mostly two segments, which hold no pointers. So collecting early costs little, and halves the peak.
+	defer debug.SetGCPercent(debug.SetGCPercent(25))
+
 	err := registry.CopyIn(ctx, db, tx, progress, func(add func(io.Reader) error) error {
 		return c.eachStretch(ctx, func(name string, content []byte) error {
 			plain, err := age.Decrypt(bytes.NewReader(content), c.identities...)
