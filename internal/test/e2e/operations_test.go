@@ -93,7 +93,8 @@ func TestMetricsCoverTheAlertsAndEchoNoStranger(t *testing.T) {
 	i.get("/v1/claims?domain=stranger.test")
 	send(t, "STRANGER", i.url(), "")
 	metrics := i.callLocal("GET", "/metrics", "").want(200, `mir_can_sign{domain="shop.test"} 1`, `mir_forward_backlog_claims{registry="`+peer+`"} 1`).body
-	Equal(t, "a stranger's text", strings.Contains(strings.ToLower(metrics), "stranger"), false)
+	beyondOurPaths := strings.ReplaceAll(metrics, i.dir, "") // the replica's has this test's name
+	Equal(t, "a stranger's text", strings.Contains(strings.ToLower(beyondOurPaths), "stranger"), false)
 	for line := range strings.Lines(metrics) {
 		Equal(t, "starts with mir_: "+line, strings.HasPrefix(line, "mir_") || line[0] == '#', true)
 	}
