@@ -13,6 +13,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/dnsprovider"
 	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	"github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
@@ -309,10 +310,7 @@ func (s *simulation) checkOldClaims() error {
 }
 
 func TestTenYearsOfMishapsBreakNoClaim(t *testing.T) {
-	seeds := uint64(1000)
-	if testing.Short() {
-		seeds = 12
-	}
+	seeds := need.Size[uint64](12, 150, 1000)
 	for half := range uint64(2) {
 		t.Run(fmt.Sprint(half), func(t *testing.T) {
 			t.Parallel()

@@ -17,6 +17,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 	"github.com/mir-keyd/mir-keyd/verifier"
@@ -40,10 +41,7 @@ func TestProofsAtEverySize(t *testing.T) {
 			Equal(t, path, recorder.Code, status)
 			return recorder.Body.Bytes()
 		}
-		reference, largest := testonly.New(rfc6962.DefaultHasher), uint64(300)
-		if testing.Short() {
-			largest = 70
-		}
+		reference, largest := testonly.New(rfc6962.DefaultHasher), need.Size[uint64](70, 70, 300)
 		var ids []string
 		for size := uint64(0); ; size++ {
 			n, root := OpenCheckpoint(t, string(get("/v1/log/checkpoint", 200)), services[1].Log.VerifierKey)

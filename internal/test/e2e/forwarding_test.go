@@ -10,6 +10,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/test/dnshost"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -28,10 +29,7 @@ func sortedClaims(records []record) string {
 
 func TestEveryClaimArrivesOnceThroughOutagesLimitsAKillAndARotation(t *testing.T) {
 	t.Parallel()
-	quarter := 5000
-	if testing.Short() {
-		quarter = 250
-	}
+	quarter := need.Size(250, 750, 5000)
 	a := newInstall(t, settings{})
 	b := newInstall(t, openRegistry(a.dns))
 	b.registry = "accept = ['shop.test']\nrate_limit = 120"

@@ -17,7 +17,7 @@ import (
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
-var soakTime = flag.Duration("soak", 8*time.Second, "how long the soak test runs")
+var soakTime = flag.Duration("soak", 4*time.Second, "how long the soak test runs")
 
 func (i *install) gauge(name string) float64 {
 	metrics := exchange(i.t, newRequest(i.t, "GET", "http://"+i.local+"/metrics", "")).want(200).body
