@@ -4,10 +4,13 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -22,7 +25,12 @@ import (
 
 type suite struct{ *testing.M }
 
-func (s suite) Run() int { return Run(s.M) }
+// These tests wait for much of their time, so a small machine runs more of them at once than it has cores.
+// A -parallel on the command line is read later, and wins.
+func (s suite) Run() int {
+	_ = flag.Set("test.parallel", strconv.Itoa(max(4, runtime.GOMAXPROCS(0)))) // a number is always taken
+	return Run(s.M)
+}
 
 // The test binary doubles as mir-keyd, so -race covers the daemon too.
 func TestMain(m *testing.M) {

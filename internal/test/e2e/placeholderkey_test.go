@@ -8,6 +8,7 @@ import (
 )
 
 func TestAPlaceholderAsIdempotencyKeyRaisesADoubt(t *testing.T) {
+	t.Parallel()
 	i := start(t, settings{})
 	for _, key := range []string{"undefined", "order-undefined", "{{$guid}}"} {
 		i.sign(event, "Idempotency-Key", key).want(201, `"code":"PLACEHOLDER_ID","member":"idempotencyKey"`)

@@ -8,6 +8,7 @@ import (
 )
 
 func TestAForwarderRetriesWhatIsOverAQuota(t *testing.T) {
+	t.Parallel()
 	issuer := newInstall(t, settings{})
 	limited := openRegistry(issuer.dns)
 	limited.registry += "\nquota = 2"
@@ -28,6 +29,7 @@ func TestAForwarderRetriesWhatIsOverAQuota(t *testing.T) {
 }
 
 func TestListingsByKeyAndSince(t *testing.T) {
+	t.Parallel()
 	i := start(t, settings{})
 	first := i.sign(eventWith(`"timestamp":"2026-01-02T00:00:00Z"`)).record().parsed(t)
 	i.ok("rotate", "--wait")
