@@ -4,6 +4,7 @@ package compat
 
 import (
 	"fmt"
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -43,8 +44,11 @@ func (s surface) addRoutes(i *install, sample record) {
 		"POST /v1/claims/proofs": claimIDs,
 	}
 	description := Must(openapi3.NewLoader().LoadFromData([]byte(i.get("/openapi.json").want(200))))(t)
-	for path, item := range description.Paths.Map() {
-		for method, operation := range item.Operations() {
+	// In a fixed order, since what one call signs shows in the answers of later ones.
+	for _, path := range slices.Sorted(maps.Keys(description.Paths.Map())) {
+		operations := description.Paths.Value(path).Operations()
+		for _, method := range slices.Sorted(maps.Keys(operations)) {
+			operation := operations[method]
 			route := method + " " + path
 			s.addDescription(route, operation)
 			for listener, addr := range map[string]string{"local": i.local, "public": i.public} {
