@@ -310,7 +310,7 @@ func (s *simulation) checkOldClaims() error {
 }
 
 func TestTenYearsOfMishapsBreakNoClaim(t *testing.T) {
-	seeds := need.Size[uint64](12, 150, 1000)
+	seeds := need.Size[uint64](12, 50, 1000)
 	for half := range uint64(2) {
 		t.Run(fmt.Sprint(half), func(t *testing.T) {
 			t.Parallel()

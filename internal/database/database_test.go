@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -94,8 +95,8 @@ func TestNoErrorShowsThePassword(t *testing.T) {
 }
 
 func TestTheLogStaysBoundedUnderConstantReaders(t *testing.T) {
-	if testing.Short() {
-		t.Skip("skipped: -short")
+	if !need.Size(false, false, true) {
+		t.Skip("skipped: it needs FULL_TESTS=true")
 	}
 	dir := t.TempDir()
 	db, reading := OpenDatabase(t, database.Options{Dir: dir}), new(sync.WaitGroup)

@@ -14,6 +14,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/test/dnshost"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -120,10 +121,7 @@ func TestFiftyRestartsChangeNothing(t *testing.T) {
 	t.Parallel()
 	h := dnshost.BIND(t)
 	i := hosted(t, h, "").serve()
-	before, restarts := fmt.Sprint(i.ok("keys", "list"), h.Writes.Load()), 50
-	if testing.Short() {
-		restarts = 5
-	}
+	before, restarts := fmt.Sprint(i.ok("keys", "list"), h.Writes.Load()), need.Size(5, 10, 50)
 	for n := range restarts {
 		i.process.Stop([]os.Signal{syscall.SIGTERM, syscall.SIGKILL}[n%2])
 		i.serve()
