@@ -78,6 +78,8 @@ linters:
             - "${base-path}/internal/token/**"
             - "${base-path}/internal/claimtype/**"
             - "${base-path}/internal/aside/**"
+            - "${base-path}/internal/audit/**"
+            - "${base-path}/internal/trail/**"
             - "!$test"
           deny:
             - pkg: github.com/mir-keyd/mir-keyd/
@@ -99,6 +101,8 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/token
             - github.com/mir-keyd/mir-keyd/internal/claimtype
             - github.com/mir-keyd/mir-keyd/internal/aside
+            - github.com/mir-keyd/mir-keyd/internal/audit
+            - github.com/mir-keyd/mir-keyd/internal/trail
         core: # readable without any feature
           list-mode: lax
           files:
@@ -127,6 +131,8 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/token
             - github.com/mir-keyd/mir-keyd/internal/claimtype
             - github.com/mir-keyd/mir-keyd/internal/aside
+            - github.com/mir-keyd/mir-keyd/internal/audit
+            - github.com/mir-keyd/mir-keyd/internal/trail
             - github.com/mir-keyd/mir-keyd/keystore
             - github.com/mir-keyd/mir-keyd/registry
             - github.com/mir-keyd/mir-keyd/publisher
@@ -156,6 +162,8 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/token
             - github.com/mir-keyd/mir-keyd/internal/claimtype
             - github.com/mir-keyd/mir-keyd/internal/aside
+            - github.com/mir-keyd/mir-keyd/internal/audit
+            - github.com/mir-keyd/mir-keyd/internal/trail
             - github.com/mir-keyd/mir-keyd/keystore
             - github.com/mir-keyd/mir-keyd/registry
             - github.com/mir-keyd/mir-keyd/publisher

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"database/sql"
+	"slices"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
@@ -19,26 +20,41 @@ func (l *Ledger) Erase(ctx context.Context, id, reason string) (bool, error) {
 	if err != nil || records[0] == nil {
 		return false, cmp.Or(err, servable(nil))
 	}
-	seq := records[0].Seq
-
-	const wipeClaim = `UPDATE claims SET body = NULL, subject = NULL, subject_key = 0, signer_key = 0,
-		stream = 0, ts = 0 WHERE seq = ?`
-	var changed int64
+	var erased []Record
 	err = l.db.Write(ctx, func(tx *database.Tx) (err error) {
-		changed, err = tx.Change(ctx, addErasure, seq, database.Micros(l.now()), reason)
-		if err != nil {
-			return err
-		}
-		if err := tx.Exec(ctx, wipeClaim, seq); err != nil {
-			return err
-		}
-		if err := tx.NeedScrub(ctx); err != nil {
-			return err
-		}
-		return tx.Exec(ctx, "DELETE FROM refusals WHERE seq = ?", seq)
+		erased, err = EraseIn(ctx, tx, []int64{records[0].Seq}, l.now(), reason)
+		return err
 	})
 	l.db.Scrub()
-	return changed > 0, err
+	return len(erased) > 0, err
+}
+
+// EraseIn is [Ledger.Erase] for several claims, as part of tx. It returns those that were not
+// erased before, as they were.
+func EraseIn(ctx context.Context, tx *database.Tx, seqs []int64, at time.Time, reason string) ([]Record, error) {
+	records, err := recordsAt(ctx, tx, seqs)
+	if err != nil {
+		return nil, err
+	}
+	records = slices.DeleteFunc(records, func(r Record) bool { return r.Claim == nil })
+	for i := range records {
+		if err := wipe(ctx, tx, &records[i], at, reason); err != nil {
+			return nil, err
+		}
+	}
+	return records, tx.NeedScrub(ctx)
+}
+
+func wipe(ctx context.Context, tx *database.Tx, record *Record, at time.Time, reason string) error {
+	if err := tx.Exec(ctx, addErasure, record.Seq, database.Micros(at), reason); err != nil {
+		return err
+	}
+	const wipeClaim = `UPDATE claims SET body = NULL, subject = NULL, subject_key = 0, signer_key = 0,
+		stream = 0, ts = 0 WHERE seq = ?`
+	if err := tx.Exec(ctx, wipeClaim, record.Seq); err != nil {
+		return err
+	}
+	return tx.Exec(ctx, "DELETE FROM refusals WHERE seq = ?", record.Seq)
 }
 
 // Erasure is the note that stays when a claim is erased.

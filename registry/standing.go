@@ -26,6 +26,18 @@ type Standing struct {
 	Certain   bool       `json:"certain"`
 	CheckedAt *time.Time `json:"checkedAt"`
 	Message   string     `json:"message"`
+	// Retracted is nil unless the domain has taken the claim back.
+	Retracted *Retracted `json:"retracted"`
+	// SupersededBy is the ID of a copy under another key that stands in for the claim, or nil.
+	SupersededBy *string `json:"supersededBy"`
+}
+
+// Retracted is the retraction of a claim.
+type Retracted struct {
+	ClaimID string `json:"claimId"`
+	Reason  string `json:"reason"`
+	// At is the retraction's timestamp.
+	At time.Time `json:"at"`
 }
 
 // AppendJSON appends the standing as the API shows it.

@@ -99,7 +99,7 @@ func (a *app) nodeCommand(use, short string, args cobra.PositionalArgs, run node
 // onlyReads reports whether a command is one that an operator expects to change nothing.
 func onlyReads(command *cobra.Command) bool {
 	dryRun, _ := command.Flags().GetBool("dry-run") // most have no such flag
-	return dryRun || slices.Contains([]string{"status", "list", "history", "backup"}, command.Name())
+	return dryRun || slices.Contains([]string{"status", "list", "history", "audit", "backup"}, command.Name())
 }
 
 // needInstallation marks commands that never create an installation.

@@ -37,7 +37,9 @@ func (c *checker) all() {
 	c.dnsServer()
 	c.discovery()
 	c.registry()
+	c.erasureRequests()
 	c.replicas()
+	c.notifications()
 	c.byName = map[string]*Domain{}
 	for _, d := range c.Domains {
 		c.domain(d)
@@ -56,7 +58,7 @@ func DefaultDataDir(path string) string {
 
 func (c *checker) storage() {
 	c.DataDir = cmp.Or(c.DataDir, DefaultDataDir(c.Path))
-	c.MasterKeyFile = cmp.Or(c.MasterKeyFile, filepath.Join(c.DataDir, "master.key"))
+	c.masterKey()
 	c.paths(&c.DataDir)
 	c.secretPaths(&c.MasterKeyFile, &c.DatabaseFile)
 	if c.Database != "" && c.DatabaseFile != "" {

@@ -22,6 +22,9 @@ type Config struct {
 	LogLevel      string `toml:"log_level"`
 	LogFormat     string `toml:"log_format"`
 
+	MasterKeyCommand []string `toml:"master_key_command"`
+	HeartbeatURL     string   `toml:"heartbeat_url"`
+
 	Local     Local      `toml:"local"`
 	Public    *Public    `toml:"public"`
 	DNSServer *DNSServer `toml:"dns_server"`
@@ -30,6 +33,7 @@ type Config struct {
 	Forwards  []Forward  `toml:"forward"`
 	Mirrors   []Mirror   `toml:"mirror"`
 	Replicas  []Replica  `toml:"replica"`
+	Notify    []Notify   `toml:"notify"`
 	Types     []Type     `toml:"type"`
 	Domains   []*Domain  `toml:"domain"`
 
@@ -118,6 +122,8 @@ type Registry struct {
 	PartnerRateLimit int      `toml:"partner_rate_limit"`
 	Quota            int64    `toml:"quota"`
 	Recheck          Duration `toml:"recheck"`
+	// HonourErasures lists the domains whose requests for erasure are carried out unasked, or "*".
+	HonourErasures []string `toml:"honour_erasures"`
 }
 
 // Forward is a registry that receives this one's claims.
