@@ -118,11 +118,11 @@ func (v *visit) checkSameHistory(ctx context.Context, checkpoint string) {
 
 // checkProofs gives a holding its proof only if that covers its content and time
 // of arrival, under a checkpoint of the same history as the head.
-func (v *visit) checkProofs(ctx context.Context) {
+func (v *visit) checkProofs(ctx context.Context, held []*holding) {
 	if v.Log == nil {
 		return
 	}
-	proofs, err := v.client.Proofs(ctx, v.claimIDs())
+	proofs, err := v.client.Proofs(ctx, claimIDs(held))
 	if isOutage(err) {
 		v.giveUp(err)
 		return
@@ -132,7 +132,7 @@ func (v *visit) checkProofs(ctx context.Context) {
 	}
 
 	consistent := map[string]bool{v.Log.Checkpoint: true}
-	for i, h := range v.held {
+	for i, h := range held {
 		if refusal := proofs[i].Err; refusal != nil && refusal.Status == http.StatusGone {
 			v.warn(Lacks, h.ClaimID, "it has just erased a claim that it listed")
 			continue

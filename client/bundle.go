@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/go-json-experiment/json"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/relation"
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
@@ -18,6 +20,8 @@ import (
 type Bundle struct {
 	Version int           `json:"mirBundle"`
 	Records []BundleEntry `json:"records"`
+	// Related are what the records depend on: retractions, and the originals of copies. They get no verdict.
+	Related []BundleEntry `json:"related,omitempty"`
 	Keys    []DomainKey   `json:"keys"`
 	// Logs holds each registry's log key, by address.
 	Logs map[string]string `json:"logs"`
@@ -43,15 +47,27 @@ func (f Findings) Bundle() Bundle {
 		}
 	}
 	for _, found := range f.Records {
-		proven := slices.DeleteFunc(slices.Clone(found.Copies), func(c Copy) bool {
-			return c.Proof == nil || b.Logs[c.Registry] == ""
-		})
-		for i := range proven {
-			proven[i].Standing = nil // nothing proves it
+		b.Records = append(b.Records, b.entry(found))
+	}
+	for _, found := range f.Related {
+		b.Related = append(b.Related, b.entry(found))
+	}
+	for _, found := range slices.Concat(f.Records, f.Related) {
+		for _, original := range found.Supersedes {
+			b.Related = append(b.Related, b.entry(original))
 		}
-		b.Records = append(b.Records, BundleEntry{Record: found.Record, Copies: proven})
 	}
 	return b
+}
+
+func (b Bundle) entry(found Found) BundleEntry {
+	proven := slices.DeleteFunc(slices.Clone(found.Copies), func(c Copy) bool {
+		return c.Proof == nil || b.Logs[c.Registry] == ""
+	})
+	for i := range proven {
+		proven[i].Standing = nil // nothing proves it
+	}
+	return BundleEntry{Record: found.Record, Copies: proven}
 }
 
 // ParseBundle reads a bundle's JSON.
@@ -66,38 +82,65 @@ func ParseBundle(text []byte) (b Bundle, err error) {
 }
 
 // Verify returns a verdict for each record. One whose proof does not hold is rejected.
+// One that is retracted or superseded keeps its result, and gets a warning.
 func (b Bundle) Verify(ctx context.Context, v *verifier.Verifier) []verifier.Verdict {
 	keys := make(map[keyName]claim.Key, len(b.Keys))
 	for _, key := range b.Keys {
 		keys[key.name()] = key.key()
 	}
-	verdicts := make([]verifier.Verdict, len(b.Records))
-	for i, entry := range b.Records {
-		verdicts[i] = b.verifyEntry(ctx, v, keys, entry)
+	entries := slices.Concat(b.Records, b.Related)
+	verdicts := make([]verifier.Verdict, len(entries))
+	var checked []relation.Checked
+	var indexes []int // in entries, of each that is checked
+	for i, entry := range entries {
+		c, err := claim.Parse(entry.Claim)
+		if err != nil {
+			verdicts[i] = verifier.Rejection(err)
+			continue
+		}
+		one := relation.Checked{Claim: c, Key: keys[keyNameOf(c)]}
+		verdicts[i] = b.verifyEntry(ctx, v, entry, &one)
+		checked = append(checked, one)
+		indexes = append(indexes, i)
 	}
-	return verdicts
+
+	for i, r := range relation.Judge(checked, time.Now()) {
+		verdict := &verdicts[indexes[i]]
+		if r.Warning != "" {
+			verdict.Warnings = append(verdict.Warnings, r.Warning)
+		}
+		if r.StandIn != i && indexes[r.StandIn] < len(b.Records) {
+			warning := "superseded by its copy " + checked[r.StandIn].Claim.ID() + "; count only that"
+			verdict.Warnings = append(verdict.Warnings, warning)
+		}
+	}
+	return slices.Clip(verdicts[:len(b.Records)])
 }
 
+// verifyEntry also completes checked, which comes with the claim and the bundle's key.
 func (b Bundle) verifyEntry(
-	ctx context.Context, v *verifier.Verifier, keys map[keyName]claim.Key, entry BundleEntry,
+	ctx context.Context, v *verifier.Verifier, entry BundleEntry, checked *relation.Checked,
 ) verifier.Verdict {
-	c, err := claim.Parse(entry.Claim)
-	if err != nil {
-		return verifier.Rejection(err)
-	}
-	key := keys[keyNameOf(c)]
-	verdict := v.VerifyObserved(ctx, c, key)
-	if !verdict.Accepted() {
+	c := checked.Claim
+	verdict := v.VerifyObserved(ctx, c, checked.Key)
+	if verdict.Code == claim.DomainMismatch { // its keys are not to be looked up
 		return verdict
 	}
 
 	// A pinned or discovered key's expiry counts before the one that the bundle gives.
 	if found, _, err := v.FindKey(ctx, c.Domain(), c.KeyFingerprint()); err == nil {
-		key = found
+		checked.Key = found
+		checked.Confirmed = true
 	}
-	warnIfLate(&verdict, key.Expires, entry.IngestedAt)
-
 	logKey, err := b.checkEntry(entry, c)
+	if logKey != "" {
+		checked.Arrived, _ = claim.ParseTime(entry.IngestedAt)
+	}
+	if !verdict.Accepted() {
+		return verdict
+	}
+
+	warnIfLate(&verdict, checked.Key.Expires, entry.IngestedAt)
 	switch {
 	case err != nil:
 		verdict.Result = verifier.Reject
@@ -108,6 +151,7 @@ func (b Bundle) verifyEntry(
 	default:
 		verdict.Message += "; arrived " + entry.IngestedAt + " under log key " + logKey
 	}
+	checked.Accepted = verdict.Accepted()
 	return verdict
 }
 

@@ -11,8 +11,10 @@ import (
 
 // Findings are the outcome of a [Lookup].
 type Findings struct {
-	// Records are newest first.
+	// Records are newest first, and hold each event once: see [Found.Supersedes].
 	Records []Found `json:"records"`
+	// Related are retractions of the records that the search itself leaves out.
+	Related []Found `json:"related,omitempty"`
 	// Keys are those of the records, and the owners of a key that was searched for.
 	Keys []DomainKey `json:"keys"`
 	// Registries are freshest first.
@@ -24,7 +26,16 @@ type Found struct {
 	Record
 	Verdict verifier.Verdict `json:"verdict"`
 	Copies  []Copy           `json:"copies"`
+	// Retracted is nil unless a retraction that counts was found and checked.
+	Retracted *Retracted `json:"retracted"`
+	// Retracts is set on a retraction, to the ID that it names.
+	Retracts string `json:"retracts,omitempty"`
+	// Supersedes are the claims that say the same under other keys, and for which this one stands in.
+	Supersedes []Found `json:"supersedes,omitempty"`
 }
+
+// Stands reports whether the claim is an event to count: accepted, not retracted, and no retraction itself.
+func (f Found) Stands() bool { return f.Verdict.Accepted() && f.Retracted == nil && f.Retracts == "" }
 
 // Copy is one registry's holding of a claim.
 type Copy struct {
@@ -91,9 +102,10 @@ const (
 // Kinds of warnings.
 const (
 	Unreachable Kind = "unreachable"
-	Lacks       Kind = "lacks"      // another registry has a claim that this one has not
-	Unverified  Kind = "unverified" // a claim is rejected, but may have been valid on arrival
-	Incomplete  Kind = "incomplete" // it has no log, or more claims than the limit
+	Lacks       Kind = "lacks"       // another registry has a claim that this one has not
+	Unverified  Kind = "unverified"  // a claim is rejected, but may have been valid on arrival
+	Incomplete  Kind = "incomplete"  // it has no log, or more claims than the limit
+	Unconfirmed Kind = "unconfirmed" // no claim bears out its word on a retraction or a copy
 )
 
 // Trustworthy reports whether some registry answered, and none was caught in a fault.

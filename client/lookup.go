@@ -92,7 +92,8 @@ func inParallel[T any](items []T, do func(T)) {
 }
 
 // Run asks every registry, merges their claims by signature, and verifies each one
-// locally. It fails only for a search that is malformed; see [Findings.Trustworthy].
+// locally. It finds their retractions and copies too, whatever the search leaves out.
+// It fails only for a search that is malformed; see [Findings.Trustworthy].
 func (l Lookup) Run(ctx context.Context, search Search) (Findings, error) {
 	queries, err := search.queries()
 	if err != nil {
@@ -104,9 +105,11 @@ func (l Lookup) Run(ctx context.Context, search Search) (Findings, error) {
 	}
 	for _, registry := range l.Registries {
 		m.visits = append(m.visits, &visit{
-			Report:  Report{Registry: registry.address, Answered: true},
-			client:  registry,
-			vouched: map[keyName]bool{},
+			Report:      Report{Registry: registry.address, Answered: true},
+			client:      registry,
+			vouched:     map[keyName]bool{},
+			given:       map[string]bool{},
+			cutSubjects: map[string]bool{},
 		})
 	}
 
@@ -118,11 +121,15 @@ func (l Lookup) Run(ctx context.Context, search Search) (Findings, error) {
 		}
 	})
 
+	if len(queries) > 0 {
+		m.fetchRelated(ctx, queries)
+	}
+
 	var findings Findings
 	if search.Key != "" {
 		m.resolveKey(ctx, search.Key)
 	}
-	findings.Records = m.merge(ctx)
+	findings.Records, findings.Related = fold(m.merge(ctx, queries))
 	findings.Keys = slices.SortedFunc(maps.Values(m.keys), func(a, b DomainKey) int {
 		return cmp.Or(strings.Compare(a.Domain, b.Domain), strings.Compare(a.Public.String(), b.Public.String()))
 	})

@@ -96,7 +96,7 @@ func (m *merger) judge(ctx context.Context, h *holding) verifier.Verdict {
 	case !keyExisted && !verdict.Unavailable:
 		h.blame(Invented, "it serves a claim under a key that neither %s nor its own key history has", name.domain)
 	case !verdict.Accepted():
-		h.visit.warn(Unverified, h.ClaimID, "%s: %s", verdict.Code, verdict.Message)
+		h.unverified = true
 	}
 	return verdict
 }
@@ -113,7 +113,7 @@ func (h *holding) rank(verdict verifier.Verdict) string {
 
 // merge returns one record for each signature, newest first. The best copy stands
 // for the claim, and any other must have the same content.
-func (m *merger) merge(ctx context.Context) []Found {
+func (m *merger) merge(ctx context.Context, queries []Query) []*merged {
 	type judged struct {
 		*holding
 		verdict verifier.Verdict
@@ -121,7 +121,7 @@ func (m *merger) merge(ctx context.Context) []Found {
 	}
 	var all []judged
 	for _, v := range m.visits {
-		for _, h := range v.held {
+		for _, h := range slices.Concat(v.held, v.related) {
 			verdict := m.judge(ctx, h)
 			all = append(all, judged{holding: h, verdict: verdict, rank: h.rank(verdict)})
 		}
@@ -145,7 +145,9 @@ func (m *merger) merge(ctx context.Context) []Found {
 			found = append(found, bySig[hash])
 		}
 		one := bySig[hash]
-		one.holders[j.visit] = true
+		if j.listed {
+			one.holders[j.visit] = true
+		}
 		if bytes.Equal(j.claim.Canonical(), one.claim.Canonical()) {
 			one.Copies = append(one.Copies, Copy{
 				Registry:   j.visit.Registry,
@@ -159,29 +161,39 @@ func (m *merger) merge(ctx context.Context) []Found {
 	}
 
 	slices.SortStableFunc(found, func(a, b *merged) int { return b.claim.Time().Compare(a.claim.Time()) })
-	records := make([]Found, len(found))
-	for i, one := range found {
-		records[i] = one.Found
+	m.relate(found)
+	for _, j := range all {
+		bySig[j.claim.SigHash()].remarkOn(j.holding, j.verdict)
 	}
+	sought := slices.DeleteFunc(slices.Clone(found), func(one *merged) bool {
+		return !slices.ContainsFunc(queries, func(q Query) bool { return matches(q, one.claim) })
+	})
 	for _, v := range m.visits {
-		v.explainGaps(ctx, found)
+		v.explainGaps(ctx, sought)
 	}
-	return records
+	return found
 }
 
 type merged struct {
 	Found
-	claim   *claim.Claim
+	claim *claim.Claim
+	// holders are the registries that listed it.
 	holders map[*visit]bool
+	// standIn is the accepted copy that supersedes it, or nil.
+	standIn *merged
+	// copied is set if another claim says the same.
+	copied bool
 }
 
 // explainGaps says which genuine claims a registry did not list. Registries differ,
 // so that is a fault only if its log had the claim before it answered.
 func (v *visit) explainGaps(ctx context.Context, found []*merged) {
 	var ids []string
+	superseded := map[string]bool{}
 	for _, one := range found {
 		if v.complete && one.Verdict.Accepted() && !one.holders[v] {
 			ids = append(ids, one.claim.ID())
+			superseded[one.claim.ID()] = one.standIn != nil
 		}
 	}
 	var proofs []Result[Proof]
@@ -192,7 +204,7 @@ func (v *visit) explainGaps(ctx context.Context, found []*merged) {
 		logged := i < len(proofs) && proofs[i].Err == nil
 		if logged && proofs[i].Value.Index < v.sizeBeforeListing {
 			v.fault(Omitted, id, "it leaves out a claim that is in its log")
-		} else {
+		} else if !superseded[id] {
 			v.warn(Lacks, id, "it lacks a claim that another registry has")
 		}
 	}

@@ -25,7 +25,7 @@ type Record struct {
 	Domain     string `json:"domain"`
 	// Claim is the signed claim, byte for byte.
 	Claim json.RawMessage `json:"claim"`
-	// Warnings are set only by [Client.Sign] and [Client.SignBatch].
+	// Warnings are set only by [Client.Sign], [Client.SignBatch] and [Client.Retract].
 	Warnings []Warning `json:"warnings,omitempty"`
 }
 
@@ -185,7 +185,7 @@ func (c *Client) Claims(ctx context.Context, q Query) iter.Seq2[Record, error] {
 	}
 }
 
-// Standing is a registry's word on a claim's key.
+// Standing is a registry's word on a claim and its key.
 type Standing struct {
 	// Standing is "published", "expired", "withdrawn" or "unknown".
 	Standing string     `json:"standing"`
@@ -195,6 +195,19 @@ type Standing struct {
 	IngestedBefore *bool  `json:"ingestedBefore"`
 	Certain        bool   `json:"certain"`
 	Message        string `json:"message"`
+	// Retracted is nil unless the domain has taken the claim back.
+	Retracted *Retracted `json:"retracted"`
+	// SupersededBy is the ID of a copy under another key that stands in for the claim, or nil.
+	SupersededBy *string `json:"supersededBy"`
+}
+
+// Retracted is the retraction of a claim.
+type Retracted struct {
+	// ClaimID is the retraction's own.
+	ClaimID string `json:"claimId"`
+	Reason  string `json:"reason"`
+	// At is the retraction's timestamp.
+	At time.Time `json:"at"`
 }
 
 // Standings returns the standing of any number of claims, in their order.

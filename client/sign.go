@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/json"
+	"net/url"
 	"time"
 )
 
@@ -80,6 +81,17 @@ func (c *Client) SignBatch(ctx context.Context, events []Event) (_ []Result[Reco
 		results = append(results, Result[Record]{Value: answer.Value.withWarnings(), Err: answer.Err})
 	}
 	return results, err
+}
+
+// Retract takes back a claim, and returns the retraction, which is public with its reason.
+// A claim that is retracted already is no error. The token must have been made with --retract.
+func (c *Client) Retract(ctx context.Context, claimID, reason string) (Record, error) {
+	body, err := encode(map[string]string{"reason": reason})
+	if err != nil {
+		return Record{}, err
+	}
+	answer, err := call[signedRecord](ctx, c, "/v1/claims/"+url.PathEscape(claimID)+"/retract", body)
+	return answer.withWarnings(), err
 }
 
 // Subject returns a user's subject. domain may be empty where there is only one.

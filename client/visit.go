@@ -24,6 +24,12 @@ type visit struct {
 	head              tlog.Tree
 	sizeBeforeListing int64
 	held              []*holding
+	// related are retractions and copies that it gave when asked, but did not list.
+	related []*holding
+	// given has the text of every claim in held and related.
+	given map[string]bool
+	// cutSubjects are those of the claims that share the date at which the limit cut a listing.
+	cutSubjects map[string]bool
 	// complete is set if held is all that the registry lists.
 	complete bool
 	// vouched remembers its answers about keys.
@@ -44,6 +50,10 @@ type holding struct {
 	standing *Standing
 	// blamed is set once a fault names it, so that none names it twice.
 	blamed bool
+	// listed is set if it answers the search itself.
+	listed bool
+	// unverified is set if it is rejected, through no fault of the registry.
+	unverified bool
 }
 
 func (v *visit) fault(kind Kind, claimID, format string, args ...any) {
@@ -66,6 +76,7 @@ func (v *visit) giveUp(err error) {
 	v.Answered = false
 	v.Log = nil
 	v.held = nil
+	v.related = nil
 	v.complete = false
 	v.warn(Unreachable, "", "%v", err)
 }
@@ -117,10 +128,33 @@ func matches(q Query, c *claim.Claim) bool {
 		(q.Before.IsZero() || c.Time().Before(q.Before))
 }
 
+// read returns nil for a record that is no answer to q.
+func (v *visit) read(record Record, q Query) *holding {
+	switch c, err := claim.Parse(record.Claim); {
+	case err != nil:
+		v.fault(Altered, record.ClaimID, "it serves a malformed claim: %v", err)
+	case !matches(q, c):
+		v.fault(Unrelated, record.ClaimID, "it serves a claim that does not match the query")
+	default:
+		return &holding{Record: record, claim: c, visit: v}
+	}
+	return nil
+}
+
+// noteCut relies on the order of a listing: copies have one date, so only the last date's can be parted.
+func (v *visit) noteCut() {
+	for _, h := range slices.Backward(v.held) {
+		if !h.claim.Time().Equal(v.held[len(v.held)-1].claim.Time()) {
+			return
+		}
+		v.cutSubjects[h.claim.Subject()] = true
+	}
+}
+
 // list reads one query's claims, and reports whether it got them all.
 func (v *visit) list(ctx context.Context, q Query, hinted hint, limit int) (bool, error) {
 	listed := 0
-	seen := map[string]bool{}
+	before := len(v.held)
 	for record, err := range v.client.Claims(ctx, q) {
 		if err != nil {
 			return false, err
@@ -128,33 +162,38 @@ func (v *visit) list(ctx context.Context, q Query, hinted hint, limit int) (bool
 		listed++
 		if listed > limit {
 			v.warn(Incomplete, "", "it has more than %d claims; only the newest were read", limit)
+			v.noteCut()
 			return false, nil
 		}
-		switch c, err := claim.Parse(record.Claim); {
-		case err != nil:
-			v.fault(Altered, record.ClaimID, "it serves a malformed claim: %v", err)
-		case !matches(q, c):
-			v.fault(Unrelated, record.ClaimID, "it serves a claim that does not match the query")
-		case !seen[string(c.JSON())]:
-			seen[string(c.JSON())] = true
-			v.held = append(v.held, &holding{Record: record, claim: c, visit: v})
+		if h := v.read(record, q); h != nil && v.isNew(h) {
+			h.listed = true
+			v.held = append(v.held, h)
 		}
 	}
 
+	seen := len(v.held) - before
 	unbounded := q.After.IsZero() && q.Before.IsZero() // a hint counts claims of any time
-	if unbounded && len(seen) < hinted.Count && len(v.Faults) == 0 {
+	if unbounded && seen < hinted.Count && len(v.Faults) == 0 {
 		// Only an erasure since the hint could explain it; so ask once more.
 		again, err := v.askHint(ctx, q)
-		if count := min(hinted.Count, again.Count); err == nil && len(seen) < count {
-			v.fault(Omitted, "", "it counts %d claims, but lists %d", count, len(seen))
+		if count := min(hinted.Count, again.Count); err == nil && seen < count {
+			v.fault(Omitted, "", "it counts %d claims, but lists %d", count, seen)
 		}
 	}
 	return true, nil
 }
 
-func (v *visit) claimIDs() []string {
-	ids := make([]string, len(v.held))
-	for i, h := range v.held {
+// isNew is true once for each claim.
+func (v *visit) isNew(h *holding) bool {
+	text := string(h.claim.JSON())
+	repeated := v.given[text]
+	v.given[text] = true
+	return !repeated
+}
+
+func claimIDs(held []*holding) []string {
+	ids := make([]string, len(held))
+	for i, h := range held {
 		ids[i] = h.ClaimID
 	}
 	return ids
@@ -183,8 +222,8 @@ func (v *visit) run(ctx context.Context, known map[string]Log, queries []Query, 
 		}
 	}
 
-	v.checkProofs(ctx)
-	standings, _ := v.client.Standings(ctx, v.claimIDs()) // not every registry has them
+	v.checkProofs(ctx, v.held)
+	standings, _ := v.client.Standings(ctx, claimIDs(v.held)) // not every registry has them
 	for i, standing := range standings {
 		if standing.Err == nil {
 			v.held[i].standing = &standing.Value

@@ -25,8 +25,18 @@ func (a *app) printFound(findings client.Findings, fingerprint string) {
 	}
 	for _, found := range findings.Records {
 		c, _ := claim.Parse(found.Claim) // only well-formed claims are found
-		a.printf("%s %s %s %s %s", found.Verdict.Result, when(new(c.Time())), c.Domain(), c.Type(), found.ClaimID)
+		result := string(found.Verdict.Result)
+		if found.Retracted != nil && found.Verdict.Accepted() {
+			result = "RETRACTED"
+		}
+		a.printf("%s %s %s %s %s", result, when(new(c.Time())), c.Domain(), c.Type(), found.ClaimID)
 		a.printf("  %s", explainVerdict(found.Verdict))
+		if found.Retracts != "" {
+			a.printf("  is a retraction of %s", found.Retracts)
+		}
+		for _, original := range found.Supersedes {
+			a.printf("  stands in for %s, which arrived %s", original.ClaimID, original.IngestedAt)
+		}
 		if c.Metadata() != nil {
 			a.printf("  metadata %s", c.Metadata())
 		}
@@ -43,6 +53,25 @@ func (a *app) printFound(findings client.Findings, fingerprint string) {
 	}
 	if fingerprint == "" || len(findings.Records) > 0 {
 		a.printf("%s found.", count(len(findings.Records), "claim"))
+	}
+	a.printStanding(findings.Records)
+}
+
+// printStanding says how many events to count, where retractions make that differ from what was accepted.
+func (a *app) printStanding(records []client.Found) {
+	var standing, retracted, retractions int
+	for _, found := range records {
+		switch {
+		case found.Stands():
+			standing++
+		case found.Retracted != nil:
+			retracted++
+		case found.Retracts != "":
+			retractions++
+		}
+	}
+	if retracted+retractions > 0 {
+		a.printf("Of these: %d standing, %d retracted, %s.", standing, retracted, count(retractions, "retraction"))
 	}
 }
 

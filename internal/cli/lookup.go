@@ -16,7 +16,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
-	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/cli/claimfile"
 	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/verifier"
@@ -169,7 +169,7 @@ func (a *app) lookup(ctx context.Context, f lookupFlags) (err error) {
 	a.printRemarks(findings.Registries)
 	err = memory.save(findings.Registries)
 	if f.export != "" {
-		err = errors.Join(err, datadir.WriteFile(f.export, bundleLines(findings.Bundle()), 0o600))
+		err = errors.Join(err, datadir.WriteFile(f.export, claimfile.BundleLines(findings.Bundle()), 0o600))
 	}
 	failure := lookupFailure(findings, f)
 	if errors.Is(failure, errKeyUnconfirmed) {
@@ -192,19 +192,6 @@ func keyOutage(ctx context.Context, v *verifier.Verifier, keys []client.DomainKe
 		}
 	}
 	return nil
-}
-
-// bundleLines splits a large bundle into several, one to a line, so that verify can stream it.
-func bundleLines(whole client.Bundle) (text []byte) {
-	const recordsPerLine = 2000
-	rest := whole.Records
-	for text == nil || len(rest) > 0 { // a bundle without records still gets its line
-		part := whole
-		part.Records = rest[:min(len(rest), recordsPerLine)]
-		rest = rest[len(part.Records):]
-		text = append(append(text, httpapi.Marshal(part)...), '\n')
-	}
-	return text
 }
 
 // lookupFailure lets a lookup succeed only if some registry answered, none was caught

@@ -109,11 +109,12 @@ func (a *app) verify(ctx context.Context, v *verifier.Verifier, paths []string) 
 	var total tally
 	var empty []error
 	progress := a.progress("claims")
-	err := a.eachInput(paths, func(name string, values *jsonstream.Splitter) error {
+	retractions := claimfile.NewRetractions(v)
+	err := a.eachInputAfterRetractions(ctx, paths, retractions, func(name string, values *jsonstream.Splitter) error {
 		check := func(batch []jsonstream.Value) *tally {
 			part := new(tally)
 			for _, value := range batch {
-				claimfile.Verify(ctx, v, value.Text, func(verdict verifier.Verdict) {
+				claimfile.Verify(ctx, retractions, value.Text, func(verdict verifier.Verdict) {
 					a.addVerdict(part, name, value.Line, verdict)
 				})
 			}
@@ -137,6 +138,10 @@ func (a *app) verify(ctx context.Context, v *verifier.Verifier, paths []string) 
 		return err
 	})
 	progress.Clear()
+	if missed := retractions.Missed(); missed > 0 {
+		a.sayf("warning: %s could not be matched, so a retracted claim may lack its warning; "+
+			"give files, not a pipe, with at most 32 MiB of retractions in all", count(missed, "retraction"))
+	}
 	if total.claims() > 1 && !a.json {
 		a.sayf("%d accepted, %d rejected", total.accepted, total.rejected)
 		if total.unavailable > 0 {

@@ -19,33 +19,38 @@ import (
 // maxNesting covers an array of batch answers, the deepest form in use.
 const maxNesting = 4
 
-// Verify gives a verdict on each claim in one JSON value. A value that is no
-// known container counts as one claim.
-func Verify(ctx context.Context, v *verifier.Verifier, text []byte, emit func(verifier.Verdict)) {
-	checker{verifier: v, emit: emit}.value(ctx, text, 0)
+// Verify gives a verdict on each claim in one JSON value, with the verifier and the warnings of
+// retractions. A value that is no known container counts as one claim.
+func Verify(ctx context.Context, retractions *Retractions, text []byte, emit func(verifier.Verdict)) {
+	walk(checker{ctx: ctx, retractions: retractions, emit: emit}, text, 0)
 }
 
-type checker struct {
-	verifier *verifier.Verifier
-	emit     func(verifier.Verdict)
+type members = map[string]jsontext.Value
+
+// visitor is told what a value holds.
+type visitor interface {
+	// claim has the members of the claim's record, or nil.
+	claim(c *claim.Claim, record members)
+	bundle(b client.Bundle)
+	malformed(err error)
 }
 
-func (c checker) value(ctx context.Context, text []byte, depth int) {
+func walk(v visitor, text []byte, depth int) {
 	parsed, err := claim.Parse(text)
 	if err == nil {
-		c.emit(c.verifier.VerifyClaim(ctx, parsed))
+		v.claim(parsed, nil)
 		return
 	}
-	if depth > maxNesting || !c.container(ctx, text, depth) {
-		c.emit(verifier.Rejection(err))
+	if depth > maxNesting || !walkContainer(v, text, depth) {
+		v.malformed(err)
 	}
 }
 
-// container verifies what text holds, and reports whether it is a container.
-func (c checker) container(ctx context.Context, text []byte, depth int) bool {
+// walkContainer visits what text holds, and reports whether it is a container.
+func walkContainer(v visitor, text []byte, depth int) bool {
 	if items, ok := jsonstream.Items(text); ok {
 		for _, item := range items {
-			c.value(ctx, item, depth+1)
+			walk(v, item, depth+1)
 		}
 		return true
 	}
@@ -55,16 +60,24 @@ func (c checker) container(ctx context.Context, text []byte, depth int) bool {
 		return false
 	}
 	if members["mirBundle"] != nil {
-		c.bundle(ctx, text)
+		if bundle, err := client.ParseBundle(text); err != nil {
+			v.malformed(err)
+		} else {
+			v.bundle(bundle)
+		}
 		return true
 	}
 	if members["claim"] != nil {
-		c.emit(c.record(ctx, members))
+		if parsed, err := claim.Parse(members["claim"]); err != nil {
+			v.malformed(err)
+		} else {
+			v.claim(parsed, members)
+		}
 		return true
 	}
 	for _, name := range []string{"data", "results", "record", "records"} {
 		if members[name] != nil {
-			return c.container(ctx, members[name], depth+1)
+			return walkContainer(v, members[name], depth+1)
 		}
 	}
 
@@ -75,28 +88,39 @@ func (c checker) container(ctx context.Context, text []byte, depth int) bool {
 	if members["message"] != nil {
 		said = members["message"]
 	}
-	c.emit(verifier.Rejection(fmt.Errorf("this is an error answer, not a claim: %.300s", said)))
+	v.malformed(fmt.Errorf("this is an error answer, not a claim: %.300s", said))
 	return true
 }
 
-func (c checker) bundle(ctx context.Context, text []byte) {
-	bundle, err := client.ParseBundle(text)
-	if err != nil {
-		c.emit(verifier.Rejection(err))
-		return
+// checker is the visitor that gives verdicts.
+type checker struct {
+	ctx         context.Context
+	retractions *Retractions
+	emit        func(verifier.Verdict)
+}
+
+func (c checker) malformed(err error) { c.emit(verifier.Rejection(err)) }
+
+func (c checker) claim(parsed *claim.Claim, record members) {
+	verdict := c.retractions.verifier.VerifyClaim(c.ctx, parsed)
+	if record != nil {
+		verdict = checkRecord(record, parsed, verdict)
 	}
-	for _, verdict := range bundle.Verify(ctx, c.verifier) {
+	c.retractions.warn(c.ctx, parsed, false, &verdict)
+	c.emit(verdict)
+}
+
+func (c checker) bundle(bundle client.Bundle) {
+	for i, verdict := range bundle.Verify(c.ctx, c.retractions.verifier) {
+		if parsed, err := claim.Parse(bundle.Records[i].Claim); err == nil {
+			c.retractions.warn(c.ctx, parsed, true, &verdict)
+		}
 		c.emit(verdict)
 	}
 }
 
-// record also checks what the record says about its claim, since readers trust both.
-func (c checker) record(ctx context.Context, members map[string]jsontext.Value) verifier.Verdict {
-	parsed, err := claim.Parse(members["claim"])
-	if err != nil {
-		return verifier.Rejection(err)
-	}
-	verdict := c.verifier.VerifyClaim(ctx, parsed)
+// checkRecord checks what a record says about its claim, since readers trust both.
+func checkRecord(members members, parsed *claim.Claim, verdict verifier.Verdict) verifier.Verdict {
 	differs := func(name, want string) bool {
 		said, _ := jsontext.AppendUnquote(nil, members[name])
 		return members[name] != nil && !strings.EqualFold(string(said), want)

@@ -8,6 +8,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/relation"
 	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/registry"
 	"github.com/mir-keyd/mir-keyd/verifier"
@@ -40,6 +41,8 @@ type claimView struct {
 	// Suspect is set for a claim that arrived after its key had ended.
 	Suspect bool
 	Proof   registry.Proof
+	// Retracts is the ID that a retraction names.
+	Retracts string
 }
 
 func (p *Page) showClaim(ctx context.Context, v *view) error {
@@ -62,7 +65,12 @@ func (p *Page) showClaim(ctx context.Context, v *view) error {
 		Suspect:  before != nil && !*before,
 		Proof:    proofs[0],
 	}
+	v.Claim.Retracts = relation.Target(c)
 	v.Verdict = newVerdictView(p.registry.Verify(ctx, record.Claim))
+	if v.Claim.Standing.Retracted != nil && v.Verdict.Accepted() {
+		v.Verdict.Tone = "unsure"
+		v.Verdict.Headline = "The signature is valid, but the claim is retracted"
+	}
 	if v.Claim.Suspect && v.Verdict.Accepted() { // a green box would drown out the warning
 		v.Verdict.Tone = "unsure"
 		v.Verdict.Headline = "The signature is valid, but the claim arrived late"

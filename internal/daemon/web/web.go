@@ -14,6 +14,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
@@ -26,6 +27,7 @@ var (
 
 	layout = template.Must(template.New("").Funcs(template.FuncMap{
 		"when":  func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") },
+		"plain": terminal.Line,
 		"short": func(hash string) string { return hash[:8] },
 	}).Parse(pageTemplate))
 )
