@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"maps"
@@ -12,6 +13,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
 var (
@@ -38,6 +40,8 @@ type commit struct {
 	records map[claimID]*Record
 	replays map[[32]byte]replay
 	streams map[streamName]int64
+	// retractions holds the latest of each claim that the group is to retract.
+	retractions map[target]int64
 	// revocations and usage concern only claims from outside.
 	revocations map[keyName]revocation
 	usage       *usage
@@ -47,6 +51,8 @@ type commit struct {
 	claimRows       []any
 	idempotencyRows []any
 	hashRows        []any
+	retractionRows  []any
+	asked           map[trail.Asker]asked
 }
 
 // replay is the request that first used an idempotency key, and the claim that it got.
@@ -57,10 +63,12 @@ type replay struct {
 
 func (l *Ledger) newCommit() *commit {
 	return &commit{
-		ledger:     l,
-		conditions: map[Condition]bool{},
-		replays:    map[[32]byte]replay{},
-		streams:    map[streamName]int64{},
+		ledger:      l,
+		conditions:  map[Condition]bool{},
+		replays:     map[[32]byte]replay{},
+		streams:     map[streamName]int64{},
+		retractions: map[target]int64{},
+		asked:       map[trail.Asker]asked{},
 	}
 }
 
@@ -134,6 +142,9 @@ func (c *commit) readState(ctx context.Context, group []*submission) (err error)
 	if err != nil {
 		return err
 	}
+	if err := c.readRetractions(ctx, group); err != nil {
+		return err
+	}
 	return c.readReplays(ctx, keys)
 }
 
@@ -181,7 +192,7 @@ func (c *commit) holds(ctx context.Context, condition Condition) (bool, error) {
 //  2. A retry gets its first claim, even if the key has been replaced since.
 //  3. A key that may no longer sign adds nothing.
 //  4. A signature is stored once, and only ever with one content.
-//  5. A claim that is new must not be ended by a revocation, and must fit its domain's quota.
+//  5. A claim that is new must not be ended by a revocation or overtaken, and must fit its domain's quota.
 func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
 	callerMaySign, err := c.holds(ctx, entry.Caller)
 	if err != nil || !callerMaySign {
@@ -221,7 +232,11 @@ func (c *commit) addNew(ctx context.Context, entry *Entry, record *Record) (Outc
 	if refusal := c.checkNotRevoked(entry, record.Domain); refusal != nil {
 		return Outcome{Err: refusal}, nil
 	}
-	row := newClaimRow(entry.Claim, record)
+	if c.isOvertaken(entry) {
+		return Outcome{Err: ErrOvertaken}, nil
+	}
+	record.Asker = cmp.Or(entry.Asker, trail.Ingested)
+	row := newClaimRow(entry.Claim, record, entry.retracts)
 	stream, err := c.findStream(ctx, row.stream)
 	if err != nil {
 		return Outcome{}, err

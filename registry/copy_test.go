@@ -230,7 +230,7 @@ func TestABadCopyIsRefusedByName(t *testing.T) {
 	Fails(t, load(t, l, first, parts[2]), "gap", "claims 2 to 2")
 	Fails(t, load(t, l, first, parts[1], parts[1]), "overlap", "claims 2 to 2")
 	for _, at := range []int{0, 2, 3} { // the version, the kind of item, and the flags
-		Fails(t, load(t, l, with(at, 2)), "upgrade mir-keyd")
+		Fails(t, load(t, l, with(at, 4)), "upgrade mir-keyd")
 	}
 	Fails(t, load(t, l, with(len(first)-2, 4)), "as many claims")
 	Fails(t, load(t, l, with(len(first)-1, 4)), "as many claims")

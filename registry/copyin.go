@@ -16,7 +16,8 @@ import (
 
 // IsLedgerTable reports whether [CopyIn] rebuilds a table.
 func IsLedgerTable(name string) bool {
-	return slices.Contains([]string{"claims", "streams", "blocks", "log_hashes", "idempotency"}, name)
+	tables := []string{"claims", "streams", "blocks", "log_hashes", "idempotency", "asked", "retractions"}
+	return slices.Contains(tables, name)
 }
 
 // CopyIn fills an empty ledger inside tx from what [CopyOut] wrote. It does not verify signatures.

@@ -63,7 +63,7 @@ func copyClaimsOut(
 
 	var c copiedClaim
 	var text, sigHash, contentHash sql.RawBytes
-	columns := []any{&c.seq, &c.ingested, &text, &sigHash, &contentHash}
+	columns := []any{&c.seq, &c.ingested, (*int64)(&c.asker), &text, &sigHash, &contentHash}
 	scan := func(rows *sql.Rows) error {
 		if err := rows.Scan(columns...); err != nil {
 			return err
@@ -87,7 +87,7 @@ func copyClaimsOut(
 		return nil
 	}
 
-	const query = `SELECT seq, ingested, body,
+	const query = `SELECT seq, ingested, asker, body,
 		CASE WHEN body IS NULL THEN sig_hash END, CASE WHEN body IS NULL THEN content_hash END
 		FROM claims WHERE seq > ? AND seq <= ? ORDER BY seq`
 	for wrote.To < want.To {

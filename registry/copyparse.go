@@ -67,12 +67,14 @@ func (p *part) readItem(stretch *stretchReader) (ended bool) {
 func (c *copiedClaim) parse() (claimRow, error) {
 	ingested := time.UnixMicro(c.ingested).UTC()
 	if c.text == nil {
-		erased := &Record{SigHash: c.sigHash, IngestedAt: ingested, contentHash: c.contentHash}
+		erased := &Record{SigHash: c.sigHash, IngestedAt: ingested, Asker: c.asker, contentHash: c.contentHash}
 		return claimRow{record: erased, leaf: erased.leafHash()}, nil
 	}
 	parsed, err := claim.Parse(c.text)
 	if err != nil { // which may quote the claim
 		return claimRow{}, fmt.Errorf("%w: claim %d is malformed", errDamagedCopy, c.seq)
 	}
-	return newClaimRow(parsed, newRecord(parsed, c.text, ingested)), nil
+	record := newRecord(parsed, c.text, ingested)
+	record.Asker = c.asker
+	return newClaimRow(parsed, record, retractedBy(parsed)), nil
 }

@@ -3,10 +3,12 @@ package registry
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"database/sql"
 	"slices"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
@@ -42,7 +44,29 @@ func EraseIn(ctx context.Context, tx *database.Tx, seqs []int64, at time.Time, r
 			return nil, err
 		}
 	}
+	if err := forgetRequests(ctx, tx, records); err != nil {
+		return nil, err
+	}
 	return records, tx.NeedScrub(ctx)
+}
+
+// forgetRequests blanks the hashes of the requests that made some claims, since one would confirm a guess at the
+// content. Only the time of its first use leads to an idempotency key.
+func forgetRequests(ctx context.Context, tx *database.Tx, records []Record) error {
+	const blank = "UPDATE idempotency SET request = ? WHERE created = ? AND " +
+		"EXISTS (SELECT 1 FROM erasures WHERE erasures.seq = idempotency.seq)"
+	done := map[int64]bool{}
+	for i := range records {
+		created := database.Micros(records[i].IngestedAt)
+		if done[created] {
+			continue
+		}
+		done[created] = true
+		if err := tx.Exec(ctx, blank, make([]byte, sha256.Size), created); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func wipe(ctx context.Context, tx *database.Tx, record *Record, at time.Time, reason string) error {
@@ -53,6 +77,14 @@ func wipe(ctx context.Context, tx *database.Tx, record *Record, at time.Time, re
 		stream = 0, ts = 0 WHERE seq = ?`
 	if err := tx.Exec(ctx, wipeClaim, record.Seq); err != nil {
 		return err
+	}
+	if parsed, err := claim.Parse(record.Claim); err == nil { // a damaged claim must be erasable too
+		if t := retractedBy(parsed); t != nil {
+			const unlist = "DELETE FROM retractions WHERE target = ? AND seq = ?"
+			if err := tx.Exec(ctx, unlist, t[:], record.Seq); err != nil {
+				return err
+			}
+		}
 	}
 	return tx.Exec(ctx, "DELETE FROM refusals WHERE seq = ?", record.Seq)
 }

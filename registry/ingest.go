@@ -45,7 +45,11 @@ func (s *Service) Verify(ctx context.Context, text []byte) verifier.Verdict {
 	if err != nil {
 		return verifier.Rejection(err)
 	}
-	return s.verdict(ctx, s.checking, c)
+	verdict := s.verdict(ctx, s.checking, c)
+	if verdict.Accepted() {
+		verdict.Warnings = append(verdict.Warnings, s.warnIfRetracted(ctx, c)...)
+	}
+	return verdict
 }
 
 // verdict judges a claim of our own by the keystore's keys, and any other by discovery.

@@ -75,7 +75,7 @@ func insertRows(t testing.TB, l *Ledger, rows []row) {
 	for _, r := range rows {
 		hash := fmt.Appendf(nil, "%016d%016d", r.seq, 0)
 		subject, _ := hex.DecodeString(r.subject)
-		values = append(values, r.seq, hash[:idSize], hash, hash, r.seq, r.stream, r.ts, shortKey(r.subject), r.seq/100_000, subject, []byte("{}"))
+		values = append(values, r.seq, hash[:idSize], hash, hash, r.seq, 1, r.stream, r.ts, shortKey(r.subject), r.seq/100_000, subject, []byte("{}"))
 		blocks = extendBlocks(blocks, &Record{Seq: r.seq, timestamp: r.ts})
 	}
 	OK(t, l.db.Write(t.Context(), func(tx *database.Tx) error {

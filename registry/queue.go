@@ -10,6 +10,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
 // Condition must hold inside the transaction that stores a claim. Entries that
@@ -36,7 +37,13 @@ type Entry struct {
 	// MustBeNew keeps the idempotency key free if the claim is known, since the
 	// signer will then try again with another timestamp.
 	MustBeNew bool
+	// Asker is set by the signer too. Without one, the claim counts as ingested.
+	Asker trail.Asker
+	// UnlessRetractedAfter is, for a retraction, a size of the ledger at which its claim was seen to need one.
+	UnlessRetractedAfter int64
 
+	// retracts is nil unless the claim is a retraction.
+	retracts *target
 	// quota is how many claims a day the domain may store, or 0 for any number.
 	quota int64
 	// dnsOnly is set for a domain of our own that has no mir.json.
@@ -120,6 +127,9 @@ func (l *Ledger) enqueue(ctx context.Context, entries []Entry) ([]Outcome, error
 	fromOutside := entries[0].Key == nil
 	if fromOutside {
 		limit /= 2
+	}
+	for i := range entries { // here, since the writer is one goroutine for all
+		entries[i].retracts = retractedBy(entries[i].Claim)
 	}
 	mine := &submission{
 		entries:  entries,

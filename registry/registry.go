@@ -18,6 +18,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
 // Ledger is the stored claims. It is safe for concurrent use.
@@ -63,6 +64,8 @@ type Record struct {
 	Claim []byte
 	// Warnings are the signer's doubts about one request. They are never stored.
 	Warnings []httpapi.Warning
+	// Asker is private to the operator, and no part of the record's JSON.
+	Asker trail.Asker
 
 	contentHash [sha256.Size]byte
 	timestamp   int64
@@ -99,12 +102,12 @@ func (r *Record) AppendJSON(out []byte) []byte {
 	return append(out, '}')
 }
 
-const selectRecords = `SELECT seq, sig_hash, content_hash, ingested, ts, body,
+const selectRecords = `SELECT seq, sig_hash, content_hash, ingested, ts, body, asker,
 	COALESCE((SELECT domain FROM streams WHERE id = stream), '') FROM claims `
 
 func scanRecord(rows *sql.Rows, r *Record) error {
 	return rows.Scan(&r.Seq, hashColumn{&r.SigHash}, hashColumn{&r.contentHash}, database.Time(&r.IngestedAt),
-		&r.timestamp, &r.Claim, &r.Domain)
+		&r.timestamp, &r.Claim, (*int64)(&r.Asker), &r.Domain)
 }
 
 type hashColumn struct{ hash *[sha256.Size]byte }

@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	claimTable = "claims (seq, id, sig_hash, content_hash, ingested, " +
+	claimTable = "claims (seq, id, sig_hash, content_hash, ingested, asker, " +
 		"stream, ts, subject_key, signer_key, subject, body)"
-	claimColumns = 11
+	claimColumns = 12
 
 	keyColumnNames = "(key, request, seq, created)"
 	keyColumns     = 4
@@ -41,9 +41,10 @@ type claimRow struct {
 	stream                streamName
 	subject               []byte
 	subjectKey, signerKey int64
+	retracts              *target
 }
 
-func newClaimRow(parsed *claim.Claim, record *Record) claimRow {
+func newClaimRow(parsed *claim.Claim, record *Record, retracts *target) claimRow {
 	subject, _ := hex.DecodeString(parsed.Subject()) // the schema admits only hex
 	return claimRow{
 		record:     record,
@@ -52,6 +53,7 @@ func newClaimRow(parsed *claim.Claim, record *Record) claimRow {
 		subject:    subject,
 		subjectKey: shortKey(parsed.Subject()),
 		signerKey:  shortKey(parsed.KeyFingerprint()),
+		retracts:   retracts,
 	}
 }
 
@@ -64,7 +66,9 @@ func (c *commit) addLeaf(row claimRow) {
 	record.Seq = c.frontier.size
 	c.last = lastClaim{seq: record.Seq, ingested: database.Micros(record.IngestedAt)}
 	c.claimRows = append(c.claimRows,
-		record.Seq, record.SigHash[:idSize], record.SigHash[:], record.contentHash[:], c.last.ingested)
+		record.Seq, record.SigHash[:idSize], record.SigHash[:], record.contentHash[:], c.last.ingested,
+		int64(record.Asker))
+	c.countAsker(record.Asker, c.last.ingested)
 }
 
 // insert adds a claim at the end of the ledger.
@@ -73,6 +77,10 @@ func (c *commit) insert(row claimRow, stream int64) {
 	c.blocks = extendBlocks(c.blocks, row.record)
 	c.claimRows = append(c.claimRows,
 		stream, row.record.timestamp, row.subjectKey, row.signerKey, row.subject, row.record.Claim)
+	if row.retracts != nil {
+		c.retractions[*row.retracts] = row.record.Seq
+		c.retractionRows = append(c.retractionRows, row.retracts[:], row.record.Seq)
+	}
 }
 
 // insertErased adds a claim as [Ledger.Erase] leaves it.
@@ -96,6 +104,12 @@ func (c *commit) writeClaims(ctx context.Context) error {
 		return err
 	}
 	if err := saveBlocks(ctx, c.tx, c.blocks); err != nil {
+		return err
+	}
+	if err := saveAsked(ctx, c.tx, c.asked); err != nil {
+		return err
+	}
+	if err := c.tx.Insert(ctx, "retractions (target, seq)", 2, c.retractionRows); err != nil {
 		return err
 	}
 	return c.tx.Insert(ctx, "log_hashes (position, hash)", 2, c.hashRows)

@@ -26,18 +26,7 @@ type Standing struct {
 	Certain   bool       `json:"certain"`
 	CheckedAt *time.Time `json:"checkedAt"`
 	Message   string     `json:"message"`
-	// Retracted is nil unless the domain has taken the claim back.
-	Retracted *Retracted `json:"retracted"`
-	// SupersededBy is the ID of a copy under another key that stands in for the claim, or nil.
-	SupersededBy *string `json:"supersededBy"`
-}
-
-// Retracted is the retraction of a claim.
-type Retracted struct {
-	ClaimID string `json:"claimId"`
-	Reason  string `json:"reason"`
-	// At is the retraction's timestamp.
-	At time.Time `json:"at"`
+	Relation
 }
 
 // AppendJSON appends the standing as the API shows it.
@@ -70,6 +59,10 @@ func (s *Service) Standings(ctx context.Context, records ...*Record) (_ []Standi
 	}
 	s.refreshKeys(ctx, claims)
 
+	relations, err := s.Relations(ctx, records...)
+	if err != nil {
+		return nil, err
+	}
 	standings := make([]Standing, len(records))
 	histories := map[string]History{}
 	for i, record := range records {
@@ -85,6 +78,7 @@ func (s *Service) Standings(ctx context.Context, records ...*Record) (_ []Standi
 			histories[record.Domain] = history
 		}
 		standings[i] = standingOf(record, claims[i].KeyFingerprint(), history)
+		standings[i].Relation = relations[i]
 	}
 	return standings, nil
 }

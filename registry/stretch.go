@@ -9,19 +9,21 @@ import (
 	"io"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
 // A stretch is copied in a form that does not depend on the database's schema. Copies outlive releases,
 // so the form may only gain flags and kinds of item, which an older reader refuses.
 //
 //	stretch = 0x01 from claim* key* end
-//	claim   = 'c' flags time (length bytes | sigHash contentHash)  the hashes if flagErased is set
-//	key     = 'k' flags time seq keyHash [requestHash]             no request if flagErased is set
-//	end     = 'e' claims keys                                      how many there were
+//	claim   = 'c' flags time [asker] (length bytes | sigHash contentHash)  the hashes if flagErased is set
+//	key     = 'k' flags time seq keyHash [requestHash]                     no request if flagErased is set
+//	end     = 'e' claims keys                                              how many there were
 //
 // flags is one byte, and a hash has 32. All numbers are signed varints, as in encoding/binary. The claims are
 // numbered on from from + 1. A time is a claim's arrival or a key's first use, in Unix microseconds, less the
-// time of the item before (0 for the first). A key's seq is that of its claim, less from.
+// time of the item before (0 for the first). A key's seq is that of its claim, less from. A claim has an asker
+// if flagAsker is set.
 const (
 	stretchVersion = 1
 
@@ -30,7 +32,8 @@ const (
 	endItem   = 'e'
 
 	flagErased = 1 << 0
-	knownFlags = flagErased
+	flagAsker  = 1 << 1
+	knownFlags = flagErased | flagAsker
 )
 
 // Stretch is the claims after From, up to and including To, and the idempotency keys first used after KeysFrom,
@@ -40,6 +43,7 @@ type Stretch struct{ From, To, KeysFrom, KeysTo int64 }
 // copiedClaim has a text or, if it is erased, only the hashes.
 type copiedClaim struct {
 	seq, ingested        int64
+	asker                trail.Asker
 	text                 []byte
 	sigHash, contentHash [sha256.Size]byte
 }
@@ -78,19 +82,25 @@ func (s *stretchWriter) write(data []byte) error {
 	return err
 }
 
-func (s *stretchWriter) startItem(kind byte, erased bool, time int64) []byte {
+func (s *stretchWriter) startItem(kind byte, erased bool, time int64, asker trail.Asker) []byte {
 	var flags byte
 	if erased {
-		flags = flagErased
+		flags |= flagErased
+	}
+	if asker != trail.Unrecorded {
+		flags |= flagAsker
 	}
 	item := binary.AppendVarint(append(s.out.AvailableBuffer(), kind, flags), time-s.time)
 	s.time = time
+	if asker != trail.Unrecorded {
+		item = binary.AppendVarint(item, int64(asker))
+	}
 	return item
 }
 
 func (s *stretchWriter) claim(c *copiedClaim) error {
 	s.claims++
-	item := s.startItem(claimItem, c.text == nil, c.ingested)
+	item := s.startItem(claimItem, c.text == nil, c.ingested, c.asker)
 	if c.text == nil {
 		return s.write(append(append(item, c.sigHash[:]...), c.contentHash[:]...))
 	}
@@ -100,7 +110,7 @@ func (s *stretchWriter) claim(c *copiedClaim) error {
 
 func (s *stretchWriter) key(k *copiedKey) error {
 	s.keys++
-	item := binary.AppendVarint(s.startItem(keyItem, k.erased, k.created), k.seq-s.from)
+	item := binary.AppendVarint(s.startItem(keyItem, k.erased, k.created, trail.Unrecorded), k.seq-s.from)
 	item = append(item, k.Key[:]...)
 	if !k.erased {
 		item = append(item, k.Request[:]...)
@@ -169,19 +179,22 @@ func (s *stretchReader) number() int64 {
 	return n
 }
 
-func (s *stretchReader) startItem() (erased bool) {
+func (s *stretchReader) startItem() (erased bool, asker trail.Asker) {
 	flags := s.byte()
 	if flags&^knownFlags != 0 {
 		s.fail(errNewerCopy)
 	}
 	s.time += s.number()
-	return flags&flagErased != 0
+	if flags&flagAsker != 0 {
+		asker = trail.Asker(s.number())
+	}
+	return flags&flagErased != 0, asker
 }
 
 func (s *stretchReader) claim() copiedClaim {
-	erased := s.startItem()
+	erased, asker := s.startItem()
 	s.claims++
-	c := copiedClaim{seq: s.from + s.claims, ingested: s.time}
+	c := copiedClaim{seq: s.from + s.claims, ingested: s.time, asker: asker}
 	if erased {
 		s.fill(c.sigHash[:])
 		s.fill(c.contentHash[:])
@@ -198,7 +211,7 @@ func (s *stretchReader) claim() copiedClaim {
 }
 
 func (s *stretchReader) key() copiedKey {
-	erased := s.startItem()
+	erased, _ := s.startItem()
 	s.keys++
 	k := copiedKey{created: s.time, seq: s.from + s.number(), erased: erased}
 	s.fill(k.Key[:])

@@ -2,16 +2,15 @@ package registry
 
 import (
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"net/http"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
 )
 
 // summary is counts, and deliberately no score.
@@ -26,6 +25,9 @@ type summary struct {
 	ByDomain  map[string]int64 `json:"byDomain"`
 	Interval  string           `json:"interval"`
 	ByPeriod  map[string]int64 `json:"byPeriod"`
+	// Claims that are retracted, or that a copy stands in for, are in no other count.
+	Retracted  int64 `json:"retracted"`
+	Superseded int64 `json:"superseded"`
 }
 
 // periods name the day, ISO week or month of an instant in UTC.
@@ -76,55 +78,56 @@ func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
 	if err != nil {
 		return err
 	}
-	where, args := q.subjectFilter()
-	matches := " FROM claims WHERE " + where
-	newest := "SELECT stream, ts" + matches + " ORDER BY ts DESC, seq DESC LIMIT " + strconv.Itoa(maxSummarised)
-	err = l.countDays(ctx, newest, args, sum)
-	if err != nil || sum.Total < maxSummarised {
+	newest, err := l.takeCensus(ctx, q, maxSummarised+1)
+	if err != nil {
+		return err
+	}
+	sum.Capped = len(newest.claims) > maxSummarised
+	if sum.Capped {
+		newest.claims = newest.claims[:maxSummarised]
+	}
+	related, err := l.familiesIn(ctx, newest)
+	if err != nil {
 		return err
 	}
 
-	beyond := "SELECT 1" + matches + " LIMIT 1 OFFSET " + strconv.Itoa(maxSummarised)
-	sum.Capped, err = database.Value[bool](ctx, l.db, beyond, args...)
-	if !sum.Capped {
-		return err
+	counted := map[uint64]bool{}
+	for _, one := range newest.claims {
+		stream := newest.streams[one.stream]
+		family, hasFamily := related.bySeq[one.seq]
+		switch {
+		case q.claimType == "" && retraction.IsType(stream.domain, stream.claimType): // it reports no event
+		case hasFamily && counted[family]:
+			sum.Superseded++
+		case hasFamily && related.retracted[family]:
+			sum.Retracted++
+		default:
+			sum.add(stream, time.Unix(0, one.timestamp).UTC())
+		}
+		if hasFamily {
+			counted[family] = true
+		}
 	}
-	earliest, err := database.Value[int64](ctx, l.db, "SELECT ts"+matches+" ORDER BY ts LIMIT 1", args...)
+	if !sum.Capped {
+		return nil
+	}
+
+	where, args := q.subjectFilter()
+	earliest, err := database.Value[int64](ctx, l.db, "SELECT ts FROM claims WHERE "+where+" ORDER BY ts LIMIT 1", args...)
 	sum.FirstSeen = new(time.Unix(0, earliest).UTC())
 	return err
 }
 
-// countDays adds to sum the claims whose stream and ts a query selects.
-func (l *Ledger) countDays(ctx context.Context, selection string, args []any, sum *summary) error {
-	// Division rounds toward zero, so a date before 1970 needs a correction.
-	const day = "(ts / 86400000000000 - CASE WHEN ts % 86400000000000 < 0 THEN 1 ELSE 0 END)"
-	query := "SELECT domain, " + wholeType + `, n, earliest, latest
-		FROM (SELECT stream, COUNT(*) AS n, MIN(ts) AS earliest, MAX(ts) AS latest
-		FROM (` + selection + ") AS chosen GROUP BY stream, " + day + ") AS days JOIN streams ON id = stream"
-
-	// Each row is one day of one stream, so it lies within one period.
-	addDay := func(rows *sql.Rows) error {
-		var domain, claimType string
-		var count, earliest, latest int64
-		if err := rows.Scan(&domain, &claimType, &count, &earliest, &latest); err != nil {
-			return err
-		}
-		first := time.Unix(0, earliest).UTC()
-		last := time.Unix(0, latest).UTC()
-
-		sum.Total += count
-		sum.ByDomain[domain] += count
-		sum.ByType[claimType] += count
-		sum.ByPeriod[periods[sum.Interval](first)] += count
-		if sum.FirstSeen == nil || first.Before(*sum.FirstSeen) {
-			sum.FirstSeen = &first
-		}
-		if sum.LastSeen == nil || last.After(*sum.LastSeen) {
-			sum.LastSeen = &last
-		}
-		return nil
+// add takes the claims that count, newest first.
+func (sum *summary) add(stream streamName, at time.Time) {
+	sum.Total++
+	sum.ByDomain[stream.domain]++
+	sum.ByType[stream.claimType]++
+	sum.ByPeriod[periods[sum.Interval](at)]++
+	sum.FirstSeen = &at
+	if sum.LastSeen == nil {
+		sum.LastSeen = &at
 	}
-	return database.Each(ctx, l.db, addDay, query, args...)
 }
 
 // hints let a client choose which registry to ask first.

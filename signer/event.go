@@ -14,9 +14,11 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/claimtype"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
 	"github.com/mir-keyd/mir-keyd/internal/text/pii"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/internal/token"
+	"github.com/mir-keyd/mir-keyd/internal/trail"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
 
@@ -33,7 +35,9 @@ type event struct {
 	idempotency *registry.Idempotency
 	warnings    []httpapi.Warning
 	// derivation is nil if the request brought its own subject.
-	derivation *derivation
+	derivation           *derivation
+	asker                trail.Asker
+	unlessRetractedAfter int64
 }
 
 // Check returns what [Signer.Sign] would say of a request by itself, and signs nothing.
@@ -54,6 +58,10 @@ func (s *Signer) check(ctx context.Context, caller *token.Token, r Request) (e e
 		return e, err
 	}
 	e.Domain = domain.Name
+	e.asker = trail.SignCommand
+	if caller != nil {
+		e.asker = caller.Asker
+	}
 	e.Type, err = s.claimType(caller, r.Type)
 	if err != nil {
 		return e, err
@@ -79,6 +87,11 @@ func (s *Signer) check(ctx context.Context, caller *token.Token, r Request) (e e
 	e.Metadata, err = s.metadata(domain, e.Type, r.Metadata)
 	if err != nil {
 		return e, err
+	}
+	if retraction.IsType(e.Domain, e.Type) {
+		if err := checkRetraction(caller, e.Metadata); err != nil {
+			return e, err
+		}
 	}
 
 	e.idempotency, err = s.idempotency(caller, r.IdempotencyKey, e.Event)

@@ -35,6 +35,11 @@ func (s *Signer) Routes(status func(http.ResponseWriter, *http.Request, *token.T
 	}
 }
 
+// Authorized puts a handler behind the tokens that may sign.
+func (s *Signer) Authorized(next func(http.ResponseWriter, *http.Request, *token.Token) error) httpapi.Handler {
+	return s.authorized(0, next)
+}
+
 func (s *Signer) caller(r *http.Request, maxAge time.Duration) (*token.Token, error) {
 	secret := token.Bearer(r.Header.Get("Authorization"))
 	if secret == "" {

@@ -47,9 +47,16 @@ const maxTries = 8
 // Sign checks, signs and stores each request, and returns once all are durable.
 // A nil caller may do anything. After an error, claims may still have been stored.
 func (s *Signer) Sign(ctx context.Context, caller *token.Token, requests []Request) ([]registry.Outcome, error) {
-	outcomes := make([]registry.Outcome, len(requests))
-	events := make([]event, len(requests))
-	pending := make([]int, len(requests)) // indexes into all three
+	return s.sign(ctx, caller, len(requests), func(i int) (event, error) { return s.check(ctx, caller, requests[i]) })
+}
+
+// sign signs and stores the n events that check gives.
+func (s *Signer) sign(
+	ctx context.Context, caller *token.Token, n int, check func(i int) (event, error),
+) ([]registry.Outcome, error) {
+	outcomes := make([]registry.Outcome, n)
+	events := make([]event, n)
+	pending := make([]int, n) // indexes into both
 	for i := range pending {
 		pending[i] = i
 	}
@@ -57,7 +64,7 @@ func (s *Signer) Sign(ctx context.Context, caller *token.Token, requests []Reque
 	for try := 1; len(pending) > 0; try++ {
 		// Each try checks anew, since a subject may have to be derived again.
 		for _, i := range pending {
-			events[i], outcomes[i].Err = s.check(ctx, caller, requests[i])
+			events[i], outcomes[i].Err = check(i)
 		}
 		var err error
 		pending, err = s.store(ctx, caller, events, pending, outcomes, try)
@@ -159,11 +166,13 @@ func (s *Signer) signEvent(ctx context.Context, caller *token.Token, e event) (r
 	}
 
 	entry := registry.Entry{
-		Claim:       signed,
-		Text:        signed.JSON(),
-		Key:         key,
-		Idempotency: e.idempotency,
-		MustBeNew:   !e.timeGiven,
+		Claim:                signed,
+		Text:                 signed.JSON(),
+		Key:                  key,
+		Idempotency:          e.idempotency,
+		MustBeNew:            !e.timeGiven,
+		Asker:                e.asker,
+		UnlessRetractedAfter: e.unlessRetractedAfter,
 	}
 	if e.derivation.mayBeStale() {
 		entry.Key = keyAndDerivation{key: key, derivation: e.derivation}

@@ -118,6 +118,7 @@ func (a *app) root() *cobra.Command {
 		a.revokeCommand(),
 		a.forwardCommand(),
 		a.mirrorCommand(),
+		a.claimsCommand(),
 		a.eraseCommand(),
 		a.erasureCommand(),
 		a.auditCommand(),

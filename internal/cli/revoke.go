@@ -103,17 +103,11 @@ func (f revokeFlags) question(names []string) string {
 	return fmt.Sprintf("Revoke %s of %s%s? %s", which, strings.Join(names, ", "), earlier, effect)
 }
 
-var stolenHostSteps = []string{
-	`the master key: "mir-keyd master-key rotate"`,
-	`every token: "mir-keyd token list", then "token revoke" and "token create"`,
-	"the DNS credentials, the database password and the tokens of other registries",
-	"the TLS key, whose certificate you should have revoked",
-}
-
 func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, names []string, f revokeFlags) error {
 	type result struct {
 		publisher.Status
 		Revoked []publisher.Revoked `json:"revoked"`
+		Next    []nextStep          `json:"next"`
 	}
 	results := make([]result, len(names))
 	var failures []error
@@ -145,10 +139,18 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 	}
 
 	unfinished := false
+	var next []nextStep
 	for i, status := range statuses {
 		results[i].Status = status
+		results[i].Next = a.afterRevocation(c.Domain(names[i]), status, results[i].Revoked)
+		next = append(next, results[i].Next...)
 		unfinished = unfinished || isUnfinished(status)
 		a.warnOfPurges(status, results[i].Revoked, f.Purge)
+	}
+	if f.all {
+		for _, name := range names {
+			failures = append(failures, a.warnOfFormerHost(ctx, s.Keys, name))
+		}
 	}
 	report(a, results, func() {
 		for _, status := range statuses {
@@ -156,13 +158,10 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 		}
 	})
 	if f.all {
-		for _, name := range names {
-			failures = append(failures, a.warnOfFormerHost(ctx, s.Keys, name))
-		}
-		a.sayf("A stolen host gave away more. Replace:")
-		for _, step := range stolenHostSteps {
-			a.sayf("  - %s", step)
-		}
+		next = append(next, a.afterStolenHost(ctx, n)...)
+	}
+	if !a.json {
+		a.printNext(next)
 	}
 	if unfinished {
 		failures = append(failures, errUnfinished)

@@ -24,12 +24,14 @@ import (
 func userFlags(command *cobra.Command, r *signer.Request) {
 	domainFlag(command, &r.Domain)
 	command.Flags().StringVar(&r.UserID, "user-id", "", "your own `ID` for the user, which is never stored")
-	command.Flags().SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
-		if name == "user" || strings.EqualFold(name, "userId") {
-			return "user-id"
-		}
-		return pflag.NormalizedName(name)
-	})
+	command.Flags().SetNormalizeFunc(spellUserID)
+}
+
+func spellUserID(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+	if name == "user" || strings.EqualFold(name, "userId") {
+		return "user-id"
+	}
+	return pflag.NormalizedName(name)
 }
 
 func encodingFlag(command *cobra.Command, options *eventfile.Options) {

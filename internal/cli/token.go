@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -18,17 +19,35 @@ import (
 )
 
 func (a *app) tokenCommand() *cobra.Command {
-	list := a.nodeCommand("list", "List tokens, without their secrets", takes(), a.listTokens)
-	revoke := a.storageCommand("revoke NAME", "End a token at once", takes("NAME"),
-		func(ctx context.Context, s *node.Storage, _ *config.Config, args []string) error {
-			err := s.Tokens.Revoke(ctx, args[0])
-			if err == nil {
-				report(a, map[string]string{"revoked": args[0]}, func() { a.printf("Revoked token %s.", args[0]) })
-			}
-			return err
-		})
+	var all bool
+	list := a.nodeCommand("list", "List tokens with their use, but without their secrets", takes(),
+		func(ctx context.Context, n *node.Node, _ []string) error { return a.listTokens(ctx, n, all) })
+	list.Flags().BoolVar(&all, "all", false, "list revoked tokens too")
+	revoke := a.storageCommand("revoke NAME", "End a token at once", takes("NAME"), a.revokeToken)
 	return group("token", "Create, list and revoke the tokens of apps and partners",
 		a.createTokenCommand(), list, revoke)
+}
+
+func (a *app) revokeToken(ctx context.Context, s *node.Storage, _ *config.Config, args []string) error {
+	tokens, err := s.Tokens.List(ctx)
+	if err != nil {
+		return err
+	}
+	if err := s.Tokens.Revoke(ctx, args[0]); err != nil {
+		return err
+	}
+	var next []nextStep
+	for _, t := range tokens {
+		if !t.Partner && (t.Name == args[0] || t.ID == args[0]) {
+			const why = `Its claims stay valid. If it was stolen, list them; "claims retract" takes the same flags.`
+			next = append(next, a.nextStep(why, "claims", "list", "--token", t.ID))
+		}
+	}
+	report(a, map[string]string{"revoked": args[0]}, func() {
+		a.printf("Revoked token %s.", args[0])
+		a.printNext(next)
+	})
+	return nil
 }
 
 func (a *app) createTokenCommand() *cobra.Command {
@@ -58,9 +77,11 @@ func (a *app) createTokenCommand() *cobra.Command {
 	command.Flags().StringSliceVar(&t.Types, "type", nil,
 		"allow only types that match `GLOB`, such as 'transaction.*'; may be repeated")
 	command.Flags().BoolVar(&t.Partner, "partner", false, "raise the registry's rate limit instead of allowing signing")
+	command.Flags().BoolVar(&t.Retract, "retract", false, "also allow taking claims back, within its domains and types")
 	durationFlag(command, &lifetime, "expires", "end the token after `DURATION`, such as 90d (default: never)")
 	command.MarkFlagsMutuallyExclusive("partner", "domain")
 	command.MarkFlagsMutuallyExclusive("partner", "type")
+	command.MarkFlagsMutuallyExclusive("partner", "retract")
 	return command
 }
 
@@ -118,22 +139,36 @@ func category(glob string) string {
 	return strings.Trim(first, "*")
 }
 
-func (a *app) listTokens(ctx context.Context, n *node.Node, _ []string) error {
-	tokens, err := n.Tokens.List(ctx)
+func (a *app) listTokens(ctx context.Context, n *node.Node, all bool) error {
+	tokens, err := n.Tokens.History(ctx)
 	if err != nil {
 		return err
 	}
+	tokens = slices.DeleteFunc(tokens, func(t token.Used) bool { return t.Revoked && !all })
 	report(a, tokens, func() {
-		rows := [][]string{{"NAME", "DOMAINS", "TYPES", "CREATED", "EXPIRES"}}
+		rows := [][]string{{"NAME", "DOMAINS", "TYPES", "CREATED", "EXPIRES", "LAST USED", "CLAIMS", "ID", "NOTE"}}
 		for _, t := range tokens {
 			domains := cmp.Or(strings.Join(t.Domains, ","), "any")
 			types := cmp.Or(strings.Join(t.Types, ","), "any")
 			if t.Partner {
 				domains, types = "(partner)", "-"
 			}
-			rows = append(rows, []string{t.Name, domains, types, when(&t.Created), when(t.Expires)})
+			rows = append(rows, []string{t.Name, domains, types, when(&t.Created), when(t.Expires),
+				when(t.LastUsed), strconv.FormatInt(t.Claims, 10), t.ID, noteOnToken(t)})
 		}
 		a.table("", rows)
 	})
 	return nil
+}
+
+func noteOnToken(t token.Used) string {
+	switch {
+	case t.RevokedAt != nil:
+		return "revoked " + when(t.RevokedAt)
+	case t.Revoked:
+		return "revoked"
+	case t.Retract:
+		return "may retract"
+	}
+	return "-"
 }

@@ -65,7 +65,8 @@ func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
 			return read(w, r)
 		}
 	}
-	local = slices.Concat(httpapi.Wrap(local, byMethod), httpapi.Wrap(g.Signer.Routes(g.status), signing.Limit))
+	forApps := slices.Concat(g.Signer.Routes(g.status), g.Claims().Routes())
+	local = slices.Concat(httpapi.Wrap(local, byMethod), httpapi.Wrap(forApps, signing.Limit))
 	document := httpapi.Route{Pattern: documentRoute, Handler: documents.LimitShared(g.live.ServeDocument)}
 	return local, append(httpapi.Wrap(public, byMethod), document)
 }

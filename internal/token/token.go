@@ -3,32 +3,35 @@ package token
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/sha256"
-	"database/sql"
 	"errors"
 	"fmt"
 	"path"
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
+	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
 // Token is what a bearer may do.
 type Token struct {
 	Name string `json:"name"`
+	// ID tells apart the tokens that have had one name, as app#1 and app#2.
+	ID string `json:"id"`
 	// Partner tokens raise the registry's rate limit, and cannot sign.
 	Partner bool `json:"partner"`
+	// Retract lets it take claims back, within its domains and types.
+	Retract bool `json:"retract"`
 	// Domains and Types limit signing; an empty list allows any.
-	Domains []string   `json:"domains"`
-	Types   []string   `json:"types"`
-	Created time.Time  `json:"created"`
-	Expires *time.Time `json:"expires"`
+	Domains []string    `json:"domains"`
+	Types   []string    `json:"types"`
+	Created time.Time   `json:"created"`
+	Expires *time.Time  `json:"expires"`
+	Asker   trail.Asker `json:"-"`
 
 	hash [sha256.Size]byte
 }
@@ -47,6 +50,14 @@ func (t *Token) AllowsType(name string) bool {
 		matches, _ := path.Match(glob, name)
 		return matches
 	})
+}
+
+// CheckMayRetract says why the token may retract nothing, if that is so.
+func (t *Token) CheckMayRetract() error {
+	if !t.Retract {
+		return fmt.Errorf("token %s may not retract claims; use one made with --retract", t.Name)
+	}
+	return nil
 }
 
 // Holds reports false once the token is revoked. The ledger asks inside each
@@ -78,98 +89,6 @@ func TypeGlob(glob string) (string, error) {
 		glob = "mir." + glob
 	}
 	return glob, nil
-}
-
-// Store holds the tokens.
-type Store struct {
-	db  *database.DB
-	now func() time.Time
-	// recent holds only valid tokens, so strangers cannot grow it.
-	recent sync.Map
-}
-
-type remembered struct {
-	token *Token
-	at    time.Time
-}
-
-// NewStore returns the tokens in db.
-func NewStore(db *database.DB, now func() time.Time) *Store { return &Store{db: db, now: now} }
-
-const prefix = "mir_"
-
-// Create stores t and returns its secret, which is not kept.
-func (s *Store) Create(ctx context.Context, t *Token) (string, error) {
-	secret := prefix + strings.ToLower(rand.Text()+rand.Text())
-	t.hash = sha256.Sum256([]byte(secret))
-	t.Created = s.now().UTC().Truncate(time.Second)
-
-	const insert = `INSERT INTO tokens (name, hash, partner, domains, types, created, expires)
-		VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO NOTHING`
-	added, err := s.db.Exec(ctx, insert, t.Name, t.hash[:], database.Flag(t.Partner),
-		strings.Join(t.Domains, " "), strings.Join(t.Types, " "),
-		database.Micros(t.Created), database.OptionalMicros(t.Expires))
-	if err == nil && added == 0 {
-		err = fmt.Errorf(`a token named %s exists; choose another name, or run "mir-keyd token revoke %[1]s"`, t.Name)
-	}
-	return secret, err
-}
-
-// Revoke deletes a token.
-func (s *Store) Revoke(ctx context.Context, name string) error {
-	deleted, err := s.db.Exec(ctx, "DELETE FROM tokens WHERE name = ?", name)
-	if err == nil && deleted == 0 {
-		err = fmt.Errorf(`no token is named %q; see "mir-keyd token list"`, name)
-	}
-	return err
-}
-
-const selectTokens = "SELECT name, hash, partner, domains, types, created, expires FROM tokens "
-
-func scan(rows *sql.Rows, t *Token) error {
-	var hash []byte
-	var domains, types string
-	var expires time.Time
-	err := rows.Scan(&t.Name, &hash, &t.Partner, &domains, &types, database.Time(&t.Created), database.Time(&expires))
-	copy(t.hash[:], hash)
-	t.Domains = strings.Fields(domains)
-	t.Types = strings.Fields(types)
-	if !expires.IsZero() {
-		t.Expires = &expires
-	}
-	return err
-}
-
-// List returns all tokens by name.
-func (s *Store) List(ctx context.Context) ([]Token, error) {
-	return database.All(ctx, s.db, scan, selectTokens+"ORDER BY name")
-}
-
-// Find returns the token with this secret, from a reading no older than maxAge.
-func (s *Store) Find(ctx context.Context, secret string, maxAge time.Duration) (*Token, error) {
-	hash := sha256.Sum256([]byte(secret))
-	now := s.now()
-
-	value, _ := s.recent.Load(hash)
-	known, _ := value.(remembered)
-	fresh := known.token != nil && now.Sub(known.at).Abs() < maxAge // Abs, as the clock may be set back
-	if !fresh {
-		found, err := database.All(ctx, s.db, scan, selectTokens+"WHERE hash = ?", hash[:])
-		if err != nil {
-			return nil, err
-		}
-		if len(found) == 0 {
-			s.recent.Delete(hash)
-			return nil, ErrInvalid
-		}
-		known = remembered{token: &found[0], at: now}
-		s.recent.Store(hash, known)
-	}
-
-	if expires := known.token.Expires; expires != nil && !now.Before(*expires) {
-		return nil, ErrInvalid
-	}
-	return known.token, nil
 }
 
 // Bearer returns the secret in an Authorization header, or "".

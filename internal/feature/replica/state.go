@@ -32,7 +32,7 @@ func groupOf(table string) string {
 	switch table {
 	case "changes", "replicas", "last_backup":
 		return ""
-	case "seen_keys", "seen_domains":
+	case "seen_keys", "seen_domains", "audit":
 		return historyGroup
 	case "forwards", "forward_targets", "refusals", "mirrors", "mirror_refusals", "quotas":
 		return cursorsGroup
@@ -51,7 +51,7 @@ func tablesOf(group string) []string {
 // rows, but are no reason for an upload.
 func isRestless(table, column string) bool {
 	switch table + "." + column {
-	case "domains.watch", "seen_keys.last_seen", "seen_domains.tried", "seen_domains.reached",
+	case "domains.watch", "seen_keys.last_seen", "seen_domains.tried", "seen_domains.reached", "token_history.used",
 		"forwards.failure", "forward_targets.seen", "mirrors.failure",
 		"refusals.message", "refusals.tried", "refusals.retry_at",
 		"mirror_refusals.message", "mirror_refusals.tried", "mirror_refusals.retry_at":
