@@ -184,6 +184,11 @@ func TestTheLimitPartsNoFamily(t *testing.T) {
 	p = newPeer(t, original, signedAgain, retract(t, newKey, original))
 	p.rewrite = saying("")
 	Equal(t, "the retracted original is cut off", outline(r.lookup(byType, p)), "retracted !incomplete")
+
+	later := newKey.Sign(t, claim.Event{Time: dayOne.Add(time.Minute)})
+	p = newPeer(t, later, retract(t, newKey, later))
+	p.rewrite = saying("")
+	Equal(t, "the retraction is cut off", outline(r.lookup(bySubject, p)), "retracted !incomplete")
 }
 
 func TestRetractionsCostFewRequests(t *testing.T) {

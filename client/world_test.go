@@ -88,6 +88,8 @@ func newPeer(t *testing.T, claims ...*claim.Claim) *peer {
 		text := p.rewrite(r, answer.Body.String())
 		if text == "" {
 			answer.Code = http.StatusServiceUnavailable
+		} else if text != answer.Body.String() {
+			answer.Code = http.StatusOK
 		}
 		w.WriteHeader(answer.Code)
 		fmt.Fprint(w, text)

@@ -3,6 +3,7 @@ package web
 import (
 	"cmp"
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -18,6 +19,8 @@ import (
 type row struct {
 	*claim.Claim
 	Record *registry.Record
+	// Relation is set in a listing.
+	Relation registry.Relation
 }
 
 type listingView struct {
@@ -25,14 +28,22 @@ type listingView struct {
 	Rows []row
 }
 
-func newListingView(page registry.Page) *listingView {
+func (p *Page) newListingView(ctx context.Context, page registry.Page) (*listingView, error) {
+	records := make([]*registry.Record, len(page.Records))
+	for i := range records {
+		records[i] = &page.Records[i]
+	}
+	relations, err := p.registry.Relations(ctx, records...)
+	if err != nil {
+		return nil, err
+	}
 	l := &listingView{Page: page}
-	for i := range page.Records {
-		if c, err := claim.Parse(page.Records[i].Claim); err == nil {
-			l.Rows = append(l.Rows, row{Claim: c, Record: &page.Records[i]})
+	for i, record := range records {
+		if c, err := claim.Parse(record.Claim); err == nil {
+			l.Rows = append(l.Rows, row{Claim: c, Record: record, Relation: relations[i]})
 		}
 	}
-	return l
+	return l, nil
 }
 
 type claimView struct {
@@ -67,10 +78,6 @@ func (p *Page) showClaim(ctx context.Context, v *view) error {
 	}
 	v.Claim.Retracts = relation.Target(c)
 	v.Verdict = newVerdictView(p.registry.Verify(ctx, record.Claim))
-	if v.Claim.Standing.Retracted != nil && v.Verdict.Accepted() {
-		v.Verdict.Tone = "unsure"
-		v.Verdict.Headline = "The signature is valid, but the claim is retracted"
-	}
 	if v.Claim.Suspect && v.Verdict.Accepted() { // a green box would drown out the warning
 		v.Verdict.Tone = "unsure"
 		v.Verdict.Headline = "The signature is valid, but the claim arrived late"
@@ -119,7 +126,11 @@ func newVerdictView(verdict verifier.Verdict) *verdictView {
 		Headline: headlines[verdict.Code],
 		Detail:   sentence(terminal.Line(verdict.Message)),
 	}
+	saysRetracted := func(warning string) bool { return strings.HasPrefix(warning, "its domain retracted") }
 	switch {
+	case verdict.Accepted() && slices.ContainsFunc(verdict.Warnings, saysRetracted):
+		v.Tone = "unsure"
+		v.Headline = "The signature is valid, but the claim is retracted"
 	case verdict.Accepted():
 		v.Tone = "good"
 		v.Headline = "The domain signed this claim, and it is unaltered"

@@ -140,8 +140,8 @@ func (p *Page) showListing(ctx context.Context, v *view, cursor string) error {
 		return err
 	}
 	page, err := p.registry.Ledger.Find(ctx, query)
-	if len(page.Records) > 0 || len(v.Owners) == 0 {
-		v.Listing = newListingView(page)
+	if err == nil && (len(page.Records) > 0 || len(v.Owners) == 0) {
+		v.Listing, err = p.newListingView(ctx, page)
 	}
 	return err
 }

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/chromedp/chromedp"
+
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
@@ -64,4 +66,28 @@ func TestReadersShowRetractionsAndCopies(t *testing.T) {
 	Contains(t, a.ok(append(offline, wrong, WriteFile(t, a.dir, "notice.json", notice))...), warning)
 	Contains(t, a.exits(0, notice, append(offline, wrong, "-")...), warning)
 	Contains(t, a.exits(0, string(a.wrong.JSON())+notice, offline...), warning)
+}
+
+func TestThePageShowsRetractionsAndCopies(t *testing.T) {
+	if testing.Short() {
+		t.Skip("skipped: -short")
+	}
+	t.Parallel()
+	const hostile = `</q></bdi><script>document.title='owned'</script><img src=x onerror=alert(1)>`
+	b := startBrowser(t)
+	a := startAfterIncident(t, hostile+"a\u202eb"+strings.Repeat("W", 200))
+	link := func(within string) string { return b.eval(`document.querySelector("` + within + ` a").search`) }
+
+	b.do(chromedp.Navigate(a.url() + "/?q=" + a.wrong.ID()))
+	b.inspect("retracted", "has taken this claim back", "but the claim is retracted")
+	Contains(t, b.eval(`document.querySelector("#retracted").innerText`), hostile+`a\u202eb`)
+	Equal(t, "link to the retraction", link("#retracted"), "?q="+a.notice.ID())
+	b.do(chromedp.Navigate(a.url() + "/?q=" + a.notice.ID()))
+	Equal(t, "link to what is retracted", link("#retracts"), "?q="+a.wrong.ID())
+	b.do(chromedp.Navigate(a.url() + "/?q=" + a.original.ID()))
+	Equal(t, "link to the copy", link("#superseded"), "?q="+a.signedAgain.ID())
+	b.do(chromedp.Navigate(a.url() + "/?q=" + Subject))
+	b.inspect("marked")
+	Equal(t, "marks", b.eval(`[...document.querySelectorAll("#claims strong")].map(e => e.innerText)`),
+		"retracted,superseded")
 }
