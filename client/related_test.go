@@ -2,9 +2,7 @@ package client_test
 
 import (
 	"fmt"
-	"io"
 	"net/http"
-	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
@@ -215,15 +213,4 @@ func TestRetractionsCostFewRequests(t *testing.T) {
 	p.requests.Store(0)
 	Contains(t, outline(r.lookup(search, p)), "!incomplete")
 	Equal(t, "bounded", p.requests.Load() < 30, true)
-}
-
-func TestRetract(t *testing.T) {
-	t.Parallel()
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		body, _ := io.ReadAll(r.Body)
-		fmt.Fprintf(w, `{"claimId":%q}`, r.Method+" "+r.URL.EscapedPath()+" "+string(body))
-	}))
-	defer server.Close()
-	record := Must(client.New(server.URL, client.Options{}).Retract(t.Context(), "a/b", `"why"`))(t)
-	Equal(t, "request", record.ClaimID, `POST /v1/claims/a%2Fb/retract {"reason":"\"why\""}`)
 }

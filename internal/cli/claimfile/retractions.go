@@ -18,7 +18,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/verifier"
 )
 
-// maxRetractionBytes bounds the text of the retractions that are kept: some 60,000 with a short reason.
+// maxRetractionBytes bounds the text of the retractions that are kept: some 70,000 with a short reason.
 const maxRetractionBytes = 32 << 20
 
 // Retractions are those of a set of inputs, so that a claim gets its warning wherever they stand.

@@ -84,7 +84,8 @@ func TestRetractionsBeyondTheLimitAreCounted(t *testing.T) {
 	forged := bytes.Replace(retract(t, shop, two, "why").JSON(), []byte("why"), []byte("who"), 1)
 	r := newRetractions()
 	r.room = 1
-	lines := [][]byte{forged, one.JSON(), two.JSON(), retract(t, shop, one, "").JSON(), retract(t, shop, two, "").JSON()}
+	lines := [][]byte{forged, one.JSON(), two.JSON()}
+	lines = append(lines, retract(t, shop, one, "").JSON(), retract(t, shop, two, "").JSON())
 	Equal(t, "marks", marks(t, r, lines...), "xr...")
 	Equal(t, "missed", r.Missed(), 1)
 }
@@ -92,7 +93,8 @@ func TestRetractionsBeyondTheLimitAreCounted(t *testing.T) {
 func bundleOf(claims ...*claim.Claim) client.Bundle {
 	var findings client.Findings
 	for _, c := range claims {
-		findings.Records = append(findings.Records, client.Found{Record: client.Record{Domain: c.Domain(), Claim: c.JSON()}})
+		record := client.Record{Domain: c.Domain(), Claim: c.JSON()}
+		findings.Records = append(findings.Records, client.Found{Record: record})
 	}
 	return findings.Bundle()
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
@@ -66,6 +67,18 @@ func TestReadersShowRetractionsAndCopies(t *testing.T) {
 	Contains(t, a.ok(append(offline, wrong, WriteFile(t, a.dir, "notice.json", notice))...), warning)
 	Contains(t, a.exits(0, notice, append(offline, wrong, "-")...), warning)
 	Contains(t, a.exits(0, string(a.wrong.JSON())+notice, offline...), warning)
+}
+
+func TestTheClientRetracts(t *testing.T) {
+	t.Parallel()
+	i := start(t, settings{})
+	token := strings.TrimSpace(i.ok("token", "create", "support", "--retract"))
+	c := client.New("http://"+i.local, client.Options{Token: token})
+	id := i.signMany(1)[0].ClaimID
+	notice := Must(c.Retract(t.Context(), id, `the "wrong" user`))(t)
+	Equal(t, "again", Must(c.Retract(t.Context(), id, "twice"))(t).ClaimID, notice.ClaimID)
+	retracted := Must(c.Standings(t.Context(), []string{id}))(t)[0].Value.Retracted
+	Equal(t, "standing", retracted.ClaimID+retracted.Reason, notice.ClaimID+`the "wrong" user`)
 }
 
 func TestThePageShowsRetractionsAndCopies(t *testing.T) {
