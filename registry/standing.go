@@ -59,10 +59,6 @@ func (s *Service) Standings(ctx context.Context, records ...*Record) (_ []Standi
 	}
 	s.refreshKeys(ctx, claims)
 
-	relations, err := s.Relations(ctx, records...)
-	if err != nil {
-		return nil, err
-	}
 	standings := make([]Standing, len(records))
 	histories := map[string]History{}
 	for i, record := range records {
@@ -78,9 +74,13 @@ func (s *Service) Standings(ctx context.Context, records ...*Record) (_ []Standi
 			histories[record.Domain] = history
 		}
 		standings[i] = standingOf(record, claims[i].KeyFingerprint(), history)
-		standings[i].Relation = relations[i]
 	}
-	return standings, nil
+
+	relations, err := s.Relations(ctx, records...) // last, when the key history is up to date
+	for i, relation := range relations {
+		standings[i].Relation = relation
+	}
+	return standings, err
 }
 
 func standingOf(record *Record, fingerprint string, history History) Standing {
