@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"bytes"
 	"cmp"
 	"flag"
 	"fmt"
@@ -103,6 +104,21 @@ func megabytes(pid int, field string) float64 {
 		return kibibytes * 1024 / 1e6
 	}
 	return 0
+}
+
+// watch runs a command to its end, and returns its output, its time and its peak memory in megabytes.
+func watch(b *testing.B, command *exec.Cmd) (output []byte, took time.Duration, peak float64) {
+	var printed bytes.Buffer
+	command.Stdout, command.Stderr = &printed, os.Stderr
+	started := time.Now()
+	OK(b, command.Start())
+	// The kernel's own figure for a child starts at the size of its parent.
+	for now := 1.0; now > 0; time.Sleep(10 * time.Millisecond) {
+		now = megabytes(command.Process.Pid, "VmHWM")
+		peak = max(peak, now)
+	}
+	OK(b, command.Wait())
+	return printed.Bytes(), time.Since(started), peak
 }
 
 // eachEngine passes a maker of empty databases' URLs.

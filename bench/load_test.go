@@ -99,13 +99,17 @@ const batchSize = 1000
 // postBatches returns the claims stored a second, from four connections, until the
 // time is up or next returns nil.
 func postBatches(b *testing.B, url, token string, next func(n int) []byte) float64 {
+	return postBatchesFor(b, *duration, url, token, next)
+}
+
+func postBatchesFor(b *testing.B, limit time.Duration, url, token string, next func(n int) []byte) float64 {
 	var taken, stored atomic.Int64
 	var posting sync.WaitGroup
 	started := time.Now()
 	for range 4 {
 		posting.Go(func() {
 			var answer bytes.Buffer
-			for time.Since(started) < *duration {
+			for time.Since(started) < limit {
 				body := next(int(taken.Add(1) - 1))
 				if body == nil {
 					return
@@ -124,12 +128,24 @@ func postBatches(b *testing.B, url, token string, next func(n int) []byte) float
 
 func (d *daemon) signSingly() rate { return wrk(d.b, "http://"+d.local, 64, d.token)() }
 
+func eventBatch(int) []byte {
+	body := []byte(`{"requests":[`)
+	for range batchSize {
+		body = fmt.Appendf(body, eventFormat+",", rand.Int64())
+	}
+	return append(body[:len(body)-1], "]}"...)
+}
+
 func (d *daemon) signBatches() float64 {
-	return postBatches(d.b, "http://"+d.local+"/v1/sign/batch", d.token, func(int) []byte {
-		body := []byte(`{"requests":[`)
-		for range batchSize {
-			body = fmt.Appendf(body, eventFormat+",", rand.Int64())
+	return postBatches(d.b, "http://"+d.local+"/v1/sign/batch", d.token, eventBatch)
+}
+
+// signInBatches signs a number of claims, and returns how many a second.
+func (d *daemon) signInBatches(claims int) float64 {
+	return postBatchesFor(d.b, time.Hour, "http://"+d.local+"/v1/sign/batch", d.token, func(n int) []byte {
+		if n >= claims/batchSize {
+			return nil
 		}
-		return append(body[:len(body)-1], "]}"...)
+		return eventBatch(n)
 	})
 }

@@ -93,21 +93,11 @@ func BenchmarkReplicaRestore(b *testing.B) {
 		command := old.command("restore", "--json", "--replica", "file://"+folder, "--identity", identity)
 		command.Dir = b.TempDir()
 		defer os.RemoveAll(command.Dir)
-		var output bytes.Buffer
-		command.Stdout = &output
-		command.Stderr = os.Stderr
-		started := time.Now()
-		OK(b, command.Start())
-		// The kernel's own figure for a child starts at the size of its parent.
-		for now := 1.0; now > 0; time.Sleep(10 * time.Millisecond) {
-			now = megabytes(command.Process.Pid, "VmHWM")
-			peak = max(peak, now)
-		}
-		OK(b, command.Wait())
-		took := time.Since(started)
+		output, took, used := watch(b, command)
+		peak = max(peak, used)
 
 		var restored struct{ Claims int }
-		OK(b, json.Unmarshal(output.Bytes(), &restored))
+		OK(b, json.Unmarshal(output, &restored))
 		Equal(b, "claims restored", restored.Claims, *restoreSize)
 		return took
 	})

@@ -47,7 +47,9 @@ func TestTheSettingsPageListsEveryKeyAndNoOther(t *testing.T) {
 
 func TestTheCommandsPageListsEveryCommandAndFlagAndNoOther(t *testing.T) {
 	documented, actual := map[string]string{}, map[string]string{}
-	for _, usage := range matches("(?m)^mir-keyd (.*(?:\n  +.*)*)", readProject(t, "docs", "commands.md")) {
+	page := readProject(t, "docs", "commands.md")
+	for _, usage := range matches("(?m)^mir-keyd (.*(?:\n  +.*)*)", page) {
+		usage = strings.Replace(usage, "SELECTION", matches("(?m)^SELECTION: (.*(?:\n  +.*)*)", page)[0], 1)
 		documented[strings.TrimSpace(matches(`^((?:[a-z][a-z-]*(?: |$))+)`, usage)[0])] = asSet(matches(`--([a-z-]+)`, usage))
 	}
 	var walk func(*cobra.Command)
