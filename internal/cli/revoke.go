@@ -142,7 +142,7 @@ func (a *app) revoke(ctx context.Context, s *node.Storage, c *config.Config, nam
 	var next []nextStep
 	for i, status := range statuses {
 		results[i].Status = status
-		results[i].Next = a.afterRevocation(c.Domain(names[i]), status, results[i].Revoked)
+		results[i].Next = a.afterRevocation(names[i], results[i].Revoked)
 		next = append(next, results[i].Next...)
 		unfinished = unfinished || isUnfinished(status)
 		a.warnOfPurges(status, results[i].Revoked, f.Purge)

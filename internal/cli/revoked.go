@@ -11,33 +11,25 @@ import (
 )
 
 // afterRevocation returns the commands that leave the honest claims of some keys valid, and the forged ones not.
-func (a *app) afterRevocation(d *config.Domain, status publisher.Status, revoked []publisher.Revoked) []nextStep {
+func (a *app) afterRevocation(domain string, revoked []publisher.Revoked) []nextStep {
 	if len(revoked) == 0 {
 		return nil
 	}
-	keys := []string{"--domain", d.Name}
+	keys := []string{"--domain", domain}
 	theft := time.Now()
-	allEnded := d.WellKnown == config.Off
 	for _, r := range revoked {
 		keys = append(keys, "--key", r.Fingerprint[:16])
 		if r.Expires.Before(theft) {
 			theft = r.Expires
 		}
-		allEnded = allEnded || slices.ContainsFunc(status.Keys, func(key publisher.KeyInfo) bool {
-			return key.Fingerprint == r.Fingerprint && key.Purged && key.Activated != nil
-		})
 	}
 	sinceTheft := slices.Concat(keys, []string{"--arrived-since", when(&theft)})
-	ended := sinceTheft
-	if allEnded {
-		ended = keys
-	}
 
 	return []nextStep{
 		a.nextStep("See what arrived since the theft. Retract what a stolen token asked for before you go on.",
 			slices.Concat([]string{"claims", "list"}, sinceTheft)...),
-		a.nextStep("Sign our own claims again.",
-			slices.Concat([]string{"claims", "resign"}, ended)...),
+		a.nextStep("Sign our own claims again: the older ones too, since the key has left DNS.",
+			slices.Concat([]string{"claims", "resign"}, keys)...),
 		a.nextStep("Take back what was signed elsewhere and submitted here.",
 			slices.Concat([]string{"claims", "retract"}, sinceTheft,
 				[]string{"--token", "ingested", "--reason", "signed with a stolen key"})...),

@@ -42,6 +42,8 @@ func (s surface) addRoutes(i *install, sample record) {
 		"POST /v1/claims/batch":  claimIDs,
 		"POST /v1/claims/status": claimIDs,
 		"POST /v1/claims/proofs": claimIDs,
+
+		"POST /v1/claims/{id}/retract": `{"reason":"wrong"}`,
 	}
 	description := Must(openapi3.NewLoader().LoadFromData([]byte(i.get("/openapi.json").want(200))))(t)
 	// In a fixed order, since what one call signs shows in the answers of later ones.

@@ -22,6 +22,9 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	i.awaitStandby()
 	i.awaitForwarding(refuser)
 	i.saveKeys()
+	if s["command mir-keyd claims retract"] {
+		i.token = strings.TrimSpace(run(i.command("token", "create", "almighty", "--retract")).stdout)
+	}
 	s.addRoutes(i, records[0])
 	s.addMetrics(i)
 

@@ -79,7 +79,9 @@ func TestEveryDescribedRouteAnswersOnItsListenerAndNoOther(t *testing.T) {
 		bodies := map[string]string{
 			"sign": event, "signBatch": listOf("requests", event, "{}"), "subject": `{"userId":1}`, "submit": string(signed.Claim),
 			"verify": string(signed.Claim), "submitBatch": listOf("claims", string(signed.Claim)), "getClaims": ids, "getStandings": ids, "getProofs": ids,
+			"retract": `{"reason":"wrong"}`,
 		}
+		i.token = strings.TrimSpace(i.ok("token", "create", "almighty", "--retract"))
 		for pattern, route := range d.routes {
 			id, tag := route.Operation.OperationID, route.Operation.Tags[0]
 			for listener, addr := range map[string]string{"local": i.local, "public": i.public} {
