@@ -22,6 +22,9 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	i.awaitStandby()
 	i.awaitForwarding(refuser)
 	i.saveKeys()
+	if s["command mir-keyd claims retract"] {
+		i.token = strings.TrimSpace(run(i.command("token", "create", "almighty", "--retract")).stdout)
+	}
 	s.addRoutes(i, records[0])
 	s.addMetrics(i)
 
@@ -64,6 +67,9 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	show(i, "mirror drop")
 	show(i, "mirror retry")
 	show(i, "mirror rewind")
+	show(i, "claims retract", records[2].ClaimID, "--reason", "wrong", "--yes")
+	show(i, "claims list", "--token", "app")
+	show(i, "claims resign", "--token", "app", "--dry-run")
 	show(i, "erase", records[1].ClaimID, "--reason", "asked")
 	show(i, "erase", "--list")
 	show(i, "rotate", "--wait")
