@@ -46,7 +46,7 @@ func (m *merger) relate(found []*merged) {
 
 // remarkOn warns of what a registry listed or said about a claim, now that the others are known.
 func (one *merged) remarkOn(h *holding, verdict verifier.Verdict) {
-	if h.unverified && h.listed && one.standIn == nil {
+	if h.unverified && h.listed && one.standIn == nil && one.Retracted == nil {
 		h.visit.warn(Unverified, h.ClaimID, "%s: %s", verdict.Code, verdict.Message)
 	}
 	if h.standing == nil || !verdict.Accepted() {

@@ -195,10 +195,10 @@ func keyOutage(ctx context.Context, v *verifier.Verifier, keys []client.DomainKe
 }
 
 // lookupFailure lets a lookup succeed only if some registry answered, none was caught
-// in a fault, a key that was asked for is confirmed, and every claim is accepted.
+// in a fault, a key that was asked for is confirmed, and every claim is accepted or retracted.
 func lookupFailure(findings client.Findings, f lookupFlags) error {
 	heardFrom := func(r client.Report) bool { return r.Answered || len(r.Faults) > 0 }
-	rejected := func(found client.Found) bool { return !found.Verdict.Accepted() }
+	rejected := func(found client.Found) bool { return !found.Verdict.Accepted() && found.Retracted == nil }
 	confirmed := func(k client.DomainKey) bool {
 		trusted := k.Trust != verifier.Observed || f.AcceptObserved
 		return trusted && strings.EqualFold(k.Public.Fingerprint(), f.search.Key)
