@@ -22,7 +22,7 @@ const documentRoute = "GET " + claim.DocumentPath
 
 // routes lists what each listener serves.
 func (d *Daemon) routes(g *generation) (local, public []httpapi.Route) {
-	api := g.registry.Routes()
+	api := append(g.registry.Routes(), g.NewErasureInbox().Route())
 	page := web.New(g.registry, g.Config.Hostname())
 
 	// These cost nothing, and probes must not use up an address's allowance.
