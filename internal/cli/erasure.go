@@ -20,6 +20,7 @@ func (a *app) erasureCommand() *cobra.Command {
 		a.erasureListCommand(),
 		a.erasureHonourCommand(),
 		a.erasureDeclineCommand(),
+		a.erasureSendCommand(),
 		a.erasureRetryCommand(),
 		a.erasureDropCommand(),
 	)

@@ -70,13 +70,58 @@ func hasForward(c *config.Config, e erasure.Entry) bool {
 	return slices.ContainsFunc(c.Forwards, func(f config.Forward) bool { return f.URL == e.Registry })
 }
 
-// checkPassOn is for "erase --pass-on" to call first, since an erased claim no longer says whose it was.
 func checkPassOn(c *config.Config) error {
 	if len(c.Forwards) == 0 {
-		return errors.New("nothing was erased, as there is nobody to pass it on to; " +
-			"add a [[forward]] to the settings, or leave out --pass-on")
+		return errors.New("there is nobody to pass it on to; add a [[forward]] to the settings")
 	}
 	return nil
+}
+
+func (a *app) erasureSendCommand() *cobra.Command {
+	var domain string
+	var since time.Time
+	command := a.nodeCommand("send CLAIM_ID... | --since TIME", "Pass on erasures that were made without --pass-on",
+		cobra.ArbitraryArgs, func(ctx context.Context, n *node.Node, ids []string) error {
+			if (len(ids) == 0) == since.IsZero() {
+				return usagef(`give either the claims' IDs, as "mir-keyd erase --list" shows them, or --since`)
+			}
+			name, err := oneDomain(n.Config, domain) // an erased claim no longer says whose it was
+			if err != nil {
+				return err
+			}
+			if err := checkPassOn(n.Config); err != nil {
+				return err
+			}
+			if len(ids) == 0 {
+				ids, err = erasedSince(ctx, n, since)
+			}
+			if err != nil {
+				return err
+			}
+			queued, err := erasure.PassOnLater(ctx, n.DB, n.Ledger, n.Config, name, ids)
+			if err != nil {
+				return err
+			}
+			report(a, map[string]int{"claims": queued}, func() {})
+			a.passOn(ctx, n, int64(len(ids)), int64(queued))
+			return nil
+		})
+	domainFlag(command, &domain)
+	timeFlag(command, &since, "since", "every claim that was erased at `TIME` or later")
+	return command
+}
+
+func erasedSince(ctx context.Context, n *node.Node, since time.Time) (ids []string, err error) {
+	erasures, err := n.Ledger.Erasures(ctx)
+	for _, e := range erasures {
+		if !e.At.Before(since) {
+			ids = append(ids, e.ClaimID)
+		}
+	}
+	if err == nil && len(ids) == 0 {
+		err = errors.New(`no claim was erased since then; see "mir-keyd erase --list"`)
+	}
+	return ids, err
 }
 
 // passOn ends "erase --pass-on", which has queued requests for some of the claims that it erased.

@@ -79,6 +79,7 @@ func (g *generation) start(ctx context.Context) {
 	for _, forwarder := range g.Forwarders {
 		g.jobs.Go(func() { forwarder.Run(ctx, g.Log) })
 	}
+	g.jobs.Go(func() { g.SendErasures(ctx) })
 	for _, settings := range g.Config.Mirrors {
 		follower := &mirror.Mirror{Settings: settings, DB: g.DB, Registry: g.registry, Log: g.Log}
 		g.jobs.Go(func() { follower.Run(ctx) })

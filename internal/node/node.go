@@ -191,7 +191,7 @@ func (n *Node) Flush(ctx context.Context) error {
 		flushing.Go(func() { failures[i] = forwarder.Flush(ctx) })
 	}
 	flushing.Wait()
-	return errors.Join(failures...)
+	return errors.Join(errors.Join(failures...), n.FlushErasures(ctx))
 }
 
 // NewInstallation is said when one is created unasked: a mistyped data_dir or a

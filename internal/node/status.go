@@ -60,6 +60,10 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 		}
 	}
 
+	if err := n.addErasures(ctx, &s); err != nil {
+		return s, err
+	}
+
 	s.Replicas, err = n.Replicas.Statuses(ctx)
 	if err != nil {
 		return s, err

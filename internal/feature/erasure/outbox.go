@@ -37,6 +37,36 @@ func PassOn(
 	return queued, nil
 }
 
+// PassOnLater is [PassOn] for claims of one domain that were erased before.
+func PassOnLater(
+	ctx context.Context, db *database.DB, ledger *registry.Ledger, c *config.Config, domain string, ids []string,
+) (queued int, err error) {
+	bySeq := map[int64]registry.Record{}
+	for _, id := range ids {
+		record, err := ledger.Get(ctx, id)
+		switch {
+		case record == nil:
+			return 0, fmt.Errorf("%.80s: %w", id, err)
+		case record.Claim != nil:
+			return 0, fmt.Errorf(`%s is not erased here; run "mir-keyd erase" with --pass-on`, record.ID())
+		}
+		record.Domain = domain
+		bySeq[record.Seq] = *record
+	}
+
+	now := time.Now()
+	err = db.Write(ctx, func(tx *database.Tx) (err error) {
+		queued, err = PassOn(ctx, tx, c, slices.Collect(maps.Values(bySeq)), now)
+		if err != nil {
+			return err
+		}
+		change := audit.Change{Action: "erasure.sent", Domain: domain, Detail: fmt.Sprintf("claims: %d", queued)}
+		_, err = audit.Note(ctx, tx, now, change)
+		return err
+	})
+	return queued, err
+}
+
 // takers returns the addresses of the registries that a domain's claims are forwarded to.
 func takers(c *config.Config, domain string) (urls []string) {
 	for _, forward := range c.Forwards {

@@ -34,7 +34,7 @@ func groupOf(table string) string {
 		return ""
 	case "seen_keys", "seen_domains", "audit":
 		return historyGroup
-	case "forwards", "forward_targets", "refusals", "mirrors", "mirror_refusals", "quotas":
+	case "forwards", "forward_targets", "refusals", "mirrors", "mirror_refusals", "quotas", "erasure_deliveries":
 		return cursorsGroup
 	}
 	if registry.IsLedgerTable(table) {
@@ -53,6 +53,7 @@ func isRestless(table, column string) bool {
 	switch table + "." + column {
 	case "domains.watch", "seen_keys.last_seen", "seen_domains.tried", "seen_domains.reached", "token_history.used",
 		"forwards.failure", "forward_targets.seen", "mirrors.failure",
+		"erasure_deliveries.detail", "erasure_deliveries.tried", "erasure_deliveries.retry_at",
 		"refusals.message", "refusals.tried", "refusals.retry_at",
 		"mirror_refusals.message", "mirror_refusals.tried", "mirror_refusals.retry_at":
 		return true

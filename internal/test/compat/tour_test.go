@@ -72,6 +72,15 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	show(i, "claims resign", "--token", "app", "--dry-run")
 	show(i, "erase", records[1].ClaimID, "--reason", "asked")
 	show(i, "erase", "--list")
+	show(i, "erasure send", records[1].ClaimID)
+	if s["command mir-keyd erasure list"] {
+		show(i, "erase", records[2].ClaimID, "--reason", "asked", "--pass-on")
+	}
+	show(i, "erasure list", "out-1")
+	show(i, "erasure retry")
+	show(i, "erasure drop")
+	show(i, "erasure honour", "--domain", "partner.test")
+	show(i, "erasure decline", "--domain", "partner.test")
 	show(i, "rotate", "--wait")
 	show(i, "revoke", sample.KeyFingerprint, "--yes")
 	show(i, "keys import", WriteFile(t, i.dir, "seed", seed))
