@@ -9,6 +9,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/internal/audit"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
@@ -42,12 +43,12 @@ func (s *Store) Ensure(ctx context.Context, now time.Time, domains []*config.Dom
 	if err != nil || len(differences) == 0 {
 		return err
 	}
-	return s.db.Write(ctx, func(tx *database.Tx) (err error) {
+	return s.vault.Write(ctx, func(tx *database.Tx) (err error) {
 		for _, d := range differences {
 			if d.isNew {
 				err = s.create(ctx, tx, now, d.domain, d.secret)
 			} else {
-				err = s.changeSubjects(ctx, tx, d.domain, d.secret, hasClaims)
+				err = s.changeSubjects(ctx, tx, now, d.domain, d.secret, hasClaims)
 			}
 			if err != nil {
 				return err
@@ -129,7 +130,7 @@ func (s *Store) Add(ctx context.Context, tx *database.Tx, domain string, fill fu
 }
 
 func (s *Store) changeSubjects(
-	ctx context.Context, tx *database.Tx, d *config.Domain, secret string, hasClaims HasClaims,
+	ctx context.Context, tx *database.Tx, now time.Time, d *config.Domain, secret string, hasClaims HasClaims,
 ) error {
 	used, err := hasClaims(ctx, tx, d.Name)
 	if err != nil {
@@ -139,10 +140,15 @@ func (s *Store) changeSubjects(
 		return config.Errorf("%s: its claims use another subject setting or subject secret, and a change would give "+
 			"every user a new subject; restore the earlier setting", d.Name)
 	}
+	change := audit.Change{Action: "subjects.changed", Domain: d.Name, Detail: "to " + d.Subject}
 	if secret != "" {
+		change.Detail += ", with the secret that the settings name"
 		if err := s.vault.Put(ctx, tx, subjectSecretName(d.Name), []byte(secret)); err != nil {
 			return err
 		}
+	}
+	if _, err := audit.Note(ctx, tx, now, change); err != nil {
+		return err
 	}
 	return tx.Exec(ctx, "UPDATE domains SET subject_mode = ? WHERE name = ?", d.Subject, d.Name)
 }

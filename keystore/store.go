@@ -11,6 +11,7 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/mir-keyd/mir-keyd/internal/audit"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
 )
@@ -116,7 +117,7 @@ func decodeRing(domain string, watched []byte) (*Ring, error) {
 func (s *Store) Update(ctx context.Context, domain string, change func(*Ring) error) (*Ring, error) {
 	var ring *Ring
 	var destroyed bool
-	err := s.db.Write(ctx, func(tx *database.Tx) error {
+	err := s.vault.Write(ctx, func(tx *database.Tx) error {
 		before, err := load(ctx, tx, domain)
 		if err != nil {
 			return err
@@ -162,6 +163,9 @@ func (s *Store) save(ctx context.Context, tx *database.Tx, before, ring *Ring) e
 			e.Domain, database.Micros(e.At), e.Fingerprint, e.Event, e.Detail); err != nil {
 			return err
 		}
+		if err := noteChange(ctx, tx, e); err != nil {
+			return err
+		}
 	}
 	if republish {
 		const raise = "UPDATE domains SET revision = (SELECT MAX(revision) + 1 FROM domains) WHERE name = ?"
@@ -174,6 +178,22 @@ func (s *Store) save(ctx context.Context, tx *database.Tx, before, ring *Ring) e
 		return err
 	}
 	return tx.Exec(ctx, "UPDATE domains SET watch = ? WHERE name = ?", string(watched), ring.Domain)
+}
+
+// noteChange lists an event among the administrative changes, unless it only says what was seen from outside.
+func noteChange(ctx context.Context, tx *database.Tx, e Event) error {
+	change := audit.Change{Action: "key." + e.Event, Domain: e.Domain, Detail: e.Fingerprint}
+	switch e.Event {
+	case "seen", "assumed-seen", "lost-sight":
+		return nil
+	case "retiring":
+		change.Action = "key.rotated"
+	}
+	if e.Detail != "" {
+		change.Detail += ": " + e.Detail
+	}
+	_, err := audit.Note(ctx, tx, e.At, change)
+	return err
 }
 
 func (s *Store) saveKey(ctx context.Context, tx *database.Tx, ring *Ring, position int) error {

@@ -3,7 +3,6 @@ package audit
 
 import (
 	"context"
-	"os/user"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
@@ -35,10 +34,16 @@ func Restate(ctx context.Context, tx *database.Tx, id int64, detail string) erro
 	return tx.Exec(ctx, "UPDATE audit SET detail = ? WHERE id = ?", terminal.Line(detail), id)
 }
 
-func localUser() string {
-	current, err := user.Current()
-	if err != nil {
-		return "unknown"
-	}
-	return current.Username
+// patience is how long NoteDone waits for other writers.
+const patience = 30 * time.Second
+
+// NoteDone records a change that had no transaction to share. An interruption does not stop it, as the change stands.
+func NoteDone(ctx context.Context, db *database.DB, change Change) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+	defer cancel()
+	at := time.Now()
+	return db.Write(ctx, func(tx *database.Tx) error {
+		_, err := Note(ctx, tx, at, change)
+		return err
+	})
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -138,7 +139,8 @@ func (a *app) backup(ctx context.Context, n *node.Node, path string, f backupFla
 	if err != nil {
 		return err
 	}
-	_ = backup.NoteTaken(ctx, n.DB, header.Taken) // a full disk or a standby is no reason to fail a good backup
+	// A full disk or a standby is no reason to fail a good backup.
+	_ = backup.NoteTaken(ctx, n.DB, header.Taken, placeOf(path, "standard output"))
 	if path == "-" {
 		return nil
 	}
@@ -149,6 +151,15 @@ func (a *app) backup(ctx context.Context, n *node.Node, path string, f backupFla
 	}{File: path, Claims: header.Claims}
 	report(a, result, func() { a.printf("Wrote %s, with %s.", path, count(header.Claims, "claim")) })
 	return nil
+}
+
+// placeOf names a file for a reader who is in another folder. stream is what "-" stands for.
+func placeOf(path, stream string) string {
+	if path == "-" {
+		return stream
+	}
+	absolute, _ := filepath.Abs(path)
+	return cmp.Or(absolute, path)
 }
 
 // checkNotAnothers keeps a backup that is older than the installation. After a lost

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/signer"
 )
@@ -20,10 +22,11 @@ type refusalChange func(f *signer.Forwarder, ctx context.Context, seq int64) (in
 func (a *app) forwardCommand() *cobra.Command {
 	var registry string
 	// change applies to the named claims, or to all.
-	change := func(use, short, done string, apply refusalChange) *cobra.Command {
+	change := func(use, short, done, action string, apply refusalChange) *cobra.Command {
 		return a.nodeCommand(use, short, cobra.ArbitraryArgs,
 			func(ctx context.Context, n *node.Node, ids []string) error {
 				changed, err := changeRefusals(ctx, n, registry, ids, apply)
+				a.noteSetAside(ctx, n, action, changed, registry, ids)
 				if err != nil {
 					return err
 				}
@@ -35,9 +38,9 @@ func (a *app) forwardCommand() *cobra.Command {
 		a.nodeCommand("list", "List the claims that are set aside, with the registry's reason", takes(),
 			func(ctx context.Context, n *node.Node, _ []string) error { return a.listRefusals(ctx, n, registry) }),
 		change("retry [CLAIM_ID...]", "Send claims that are set aside again: those named, or all",
-			"queued again", (*signer.Forwarder).Retry),
+			"queued again", "forward.retried", (*signer.Forwarder).Retry),
 		change("drop [CLAIM_ID...]", "Stop reporting claims that are refused for good: those named, or all",
-			"given up", (*signer.Forwarder).Drop),
+			"given up", "forward.dropped", (*signer.Forwarder).Drop),
 		a.nodeCommand("rewind", "Send the whole ledger again, to a registry that has lost claims", takes(),
 			func(ctx context.Context, n *node.Node, _ []string) error { return a.rewindForwards(ctx, n, registry) }),
 	)
@@ -48,13 +51,29 @@ func (a *app) forwardCommand() *cobra.Command {
 func (a *app) rewindForwards(ctx context.Context, n *node.Node, address string) error {
 	forwarders, err := chooseForwarders(n, address)
 	for _, forwarder := range forwarders {
-		err = errors.Join(err, forwarder.Rewind(ctx))
+		failure := forwarder.Rewind(ctx)
+		if failure == nil {
+			a.noteDone(ctx, n.DB, "forward.rewound", forwarder.Settings.URL)
+		}
+		err = errors.Join(err, failure)
 	}
 	if err != nil {
 		return err
 	}
 	a.reportRewound(int64(len(forwarders)))
 	return n.Flush(ctx)
+}
+
+// noteSetAside records a change to claims that are set aside, also one that got only part of the way.
+func (a *app) noteSetAside(ctx context.Context, n *node.Node, action string, changed int64, url string, ids []string) {
+	if changed == 0 {
+		return
+	}
+	detail := count(changed, "claim") + ", for " + cmp.Or(url, "every registry")
+	if len(ids) > 0 {
+		detail += "; named: " + terminal.Excerpt(strings.Join(ids, " "))
+	}
+	a.noteDone(ctx, n.DB, action, detail)
 }
 
 func (a *app) reportRewound(cursors int64) {

@@ -19,10 +19,11 @@ type mirrorChange func(f mirror.Followed, ctx context.Context, db *database.DB, 
 
 func (a *app) mirrorCommand() *cobra.Command {
 	var registry string
-	change := func(use, short, done string, apply mirrorChange) *cobra.Command {
+	change := func(use, short, done, action string, apply mirrorChange) *cobra.Command {
 		return a.nodeCommand(use, short, cobra.ArbitraryArgs,
 			func(ctx context.Context, n *node.Node, ids []string) error {
 				changed, err := changeMirrored(ctx, n, registry, ids, apply)
+				a.noteSetAside(ctx, n, action, changed, registry, ids)
 				if err == nil {
 					a.reportChanged(changed, done)
 				}
@@ -33,9 +34,9 @@ func (a *app) mirrorCommand() *cobra.Command {
 		a.nodeCommand("list", "List the claims that are set aside, with the reason", takes(),
 			func(ctx context.Context, n *node.Node, _ []string) error { return a.listMirrored(ctx, n, registry) }),
 		change("retry [CLAIM_ID...]", "Have the daemon read claims that are set aside again: those named, or all",
-			"queued again", mirror.Followed.Retry),
+			"queued again", "mirror.retried", mirror.Followed.Retry),
 		change("drop [CLAIM_ID...]", "Stop listing claims that are skipped for good: those named, or all",
-			"given up", mirror.Followed.Drop),
+			"given up", "mirror.dropped", mirror.Followed.Drop),
 	}
 	for _, command := range commands {
 		command.Flags().StringVar(&registry, "registry", "", "only the [[mirror]] with this `URL`")
@@ -43,6 +44,9 @@ func (a *app) mirrorCommand() *cobra.Command {
 	rewind := a.nodeCommand("rewind", "Read every mirrored domain again, so that skipped claims get another try",
 		takes(), func(ctx context.Context, n *node.Node, _ []string) error {
 			rewound, err := mirror.Rewind(ctx, n.DB)
+			if err == nil && rewound > 0 {
+				a.noteDone(ctx, n.DB, "mirror.rewound", count(rewound, "cursor"))
+			}
 			if err == nil {
 				a.reportRewound(rewound)
 			}

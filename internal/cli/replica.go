@@ -20,7 +20,7 @@ func (a *app) replicaCommand() *cobra.Command {
 }
 
 // examination looks at one replica. An error is one more fault of that replica.
-type examination func(context.Context, *replica.Replica) (replica.Report, error)
+type examination func(context.Context, *node.Storage, *replica.Replica) (replica.Report, error)
 
 // eachReplicaCommand returns a command that examines the replicas, and changes them only if examine does.
 func (a *app) eachReplicaCommand(use, short string, prepare func() error, examine examination) *cobra.Command {
@@ -37,7 +37,7 @@ func (a *app) eachReplicaCommand(use, short string, prepare func() error, examin
 
 			reports := make([]replica.Report, len(replicas))
 			for i, r := range replicas {
-				reports[i], err = examine(ctx, r)
+				reports[i], err = examine(ctx, s, r)
 				if ctx.Err() != nil {
 					return ctx.Err()
 				}
@@ -81,7 +81,7 @@ func (a *app) replicaCheckCommand() *cobra.Command {
 		return err
 	}
 	command := a.eachReplicaCommand("check", "Prove that nothing in the replicas is missing or altered", readIdentities,
-		func(ctx context.Context, r *replica.Replica) (replica.Report, error) {
+		func(ctx context.Context, _ *node.Storage, r *replica.Replica) (replica.Report, error) {
 			return a.checkReplica(ctx, r, identities)
 		})
 	command.Flags().StringVarP(&identityFile, "identity", "i", "",
@@ -109,11 +109,12 @@ func (a *app) checkReplica(ctx context.Context, r *replica.Replica, identities [
 func (a *app) replicaRepairCommand() *cobra.Command {
 	return a.eachReplicaCommand("repair", "Write again whatever a replica lacks, or fill one that was emptied",
 		func() error { return nil },
-		func(ctx context.Context, r *replica.Replica) (replica.Report, error) {
+		func(ctx context.Context, s *node.Storage, r *replica.Replica) (replica.Report, error) {
 			before, err := r.Repair(ctx)
 			if err != nil {
 				return replica.Report{}, err
 			}
+			a.noteDone(ctx, s.DB, "replica.repaired", r.URL()+": "+count(len(before.Faults), "fault"))
 			for _, fault := range before.Faults {
 				a.sayf("%s: mended: %s", r.URL(), fault)
 			}

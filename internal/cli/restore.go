@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -109,7 +110,9 @@ func (a *app) restore(ctx context.Context, path string, f restoreFlags) (err err
 	defer f.DB.Close()
 	progress := terminal.NewProgress(a.stderr, "rows")
 	f.Progress = progress.Add
-	restored, err := f.Run(ctx, opened.Source())
+	from := opened.Source()
+	from.Name = placeOf(path, "on standard input")
+	restored, err := f.Run(ctx, from)
 	progress.Clear()
 	if err != nil {
 		return err
@@ -137,7 +140,11 @@ func (a *app) prepareRestore(ctx context.Context, f *restoreFlags, header backup
 	if err != nil {
 		return err
 	}
-	f.MasterKey = node.MasterKey(f.Config)
+	f.MasterKey, err = node.MasterKey(f.Config).Fetch(ctx)
+	if err != nil {
+		return fmt.Errorf("%w\nnothing was restored; the old key is not needed, so have the command print a new one, "+
+			"or take master_key_command out of %s to get a key file, and run this again", err, settings)
+	}
 	f.DB, err = node.OpenDatabase(ctx, f.Config)
 	return err
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
+	"github.com/mir-keyd/mir-keyd/internal/vault"
 )
 
 // replicaFlags say where restore finds replicas.
@@ -142,7 +143,7 @@ func (a *app) restoreReplica(ctx context.Context, f restoreFlags) error {
 	if err := node.Check(ctx, f.Config); err != nil {
 		restored.Warnings = append(restored.Warnings, "the daemon will need what no replica holds: "+err.Error())
 	}
-	if err := followRestore(ctx, f.Config, copies); err != nil {
+	if err := followRestore(ctx, f.Config, f.MasterKey, copies); err != nil {
 		restored.Warnings = append(restored.Warnings, "no key signs until every replica can be written: "+err.Error())
 	}
 	report(a, restored, func() {
@@ -170,7 +171,7 @@ func replicaWarnings(c *config.Config, used string, unread []error) (warnings []
 
 // followRestore has the replicas that were read follow the restored installation, which fences the old
 // machine off from all of them. The others are left to the daemon.
-func followRestore(ctx context.Context, c *config.Config, copies []*replica.Copy) error {
+func followRestore(ctx context.Context, c *config.Config, key vault.Source, copies []*replica.Copy) error {
 	reached := *c
 	reached.Replicas = nil
 	for _, place := range c.Replicas {
@@ -183,7 +184,7 @@ func followRestore(ctx context.Context, c *config.Config, copies []*replica.Copy
 		}
 	}
 
-	storage, err := node.OpenStorage(ctx, &reached, quiet)
+	storage, err := node.OpenStorageWith(ctx, &reached, key, quiet)
 	if err != nil {
 		return err
 	}

@@ -20,7 +20,7 @@ func (a *app) configCheckCommand() *cobra.Command {
 func (a *app) checkConfig(ctx context.Context, _ []string) error {
 	c, err := a.config()
 	if err == nil {
-		err = node.Check(ctx, c)
+		err = errors.Join(node.Check(ctx, c), checkKeyCommand(ctx, c))
 	}
 
 	result := struct {
@@ -38,6 +38,14 @@ func (a *app) checkConfig(ctx context.Context, _ []string) error {
 		a.list("warning: ", c.Warnings)
 		a.printf("%s is valid: %s", c.Path, count(len(c.Domains), "domain"))
 	})
+	return nil
+}
+
+// checkKeyCommand is no part of [node.Check], or a daemon would run the command twice as it starts.
+func checkKeyCommand(ctx context.Context, c *config.Config) error {
+	if err := node.MasterKey(c).Check(ctx); err != nil {
+		return &config.Error{Err: err}
+	}
 	return nil
 }
 

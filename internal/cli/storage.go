@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -11,7 +10,6 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
-	"github.com/mir-keyd/mir-keyd/internal/node"
 	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
@@ -58,29 +56,11 @@ func (a *app) migrate(ctx context.Context, to string) error {
 	if err != nil {
 		return err
 	}
+	a.noteDone(ctx, target, "database.moved", "to PostgreSQL, from "+file)
 	claims, err := registry.SizeIn(ctx, target)
 	report(a, map[string]int64{"claims": claims}, func() {
 		a.printf("Moved %s. %s now refuses writes, and can be deleted.", count(claims, "claim"), file)
 		a.printf("Name the database in the settings, give each daemon the master key, and restart.")
 	})
 	return err
-}
-
-func (a *app) rotateMasterKeyCommand() *cobra.Command {
-	var file string
-	command := a.nodeCommand("rotate", "Seal every secret under a new master key", takes(),
-		func(ctx context.Context, n *node.Node, _ []string) error {
-			if err := n.Vault.Rotate(ctx, file); err != nil {
-				return err
-			}
-			place := cmp.Or(file, n.Config.MasterKeyFile)
-			report(a, map[string]string{"masterKeyFile": place}, func() {
-				a.printf("Every secret is now sealed under the key in %s.", place)
-				a.printf("A daemon that reads this file follows by itself. Any other needs the new key, and a restart.")
-			})
-			return nil
-		})
-	command.Flags().StringVar(&file, "new-key-file", "",
-		"use or create the key in `FILE`, and leave the present key where it is")
-	return command
 }

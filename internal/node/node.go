@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -52,6 +53,10 @@ type Node struct {
 
 // MasterKey returns where a configuration keeps its master key.
 func MasterKey(c *config.Config) vault.Source {
+	if c.MasterKeyCommand != nil {
+		command := vault.Command{Setting: "master_key_command", Args: c.MasterKeyCommand, Dir: filepath.Dir(c.Path)}
+		return vault.Source{Command: &command}
+	}
 	return vault.Source{File: c.MasterKeyFile, Text: os.Getenv(vault.KeyVariable)}
 }
 
@@ -67,6 +72,11 @@ func OpenDatabase(ctx context.Context, c *config.Config) (*database.DB, error) {
 // OpenStorage opens the database and the vault, and needs nothing else that the
 // settings point to.
 func OpenStorage(ctx context.Context, c *config.Config, log *slog.Logger) (*Storage, error) {
+	return OpenStorageWith(ctx, c, MasterKey(c), log)
+}
+
+// OpenStorageWith is [OpenStorage] for a caller who has the master key at hand.
+func OpenStorageWith(ctx context.Context, c *config.Config, key vault.Source, log *slog.Logger) (*Storage, error) {
 	db, err := OpenDatabase(ctx, c)
 	if err != nil {
 		return nil, err
@@ -74,7 +84,7 @@ func OpenStorage(ctx context.Context, c *config.Config, log *slog.Logger) (*Stor
 	if err := db.CheckInUse(ctx); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	secrets, err := vault.Open(ctx, db, MasterKey(c))
+	secrets, err := vault.Open(ctx, db, key)
 	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}

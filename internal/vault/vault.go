@@ -13,6 +13,8 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"golang.org/x/sync/singleflight"
+
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
@@ -26,17 +28,25 @@ type Vault struct {
 	New bool
 
 	db     *database.DB
-	source Source
+	source atomic.Pointer[Source]
 	// master is the key that last opened the database. Another process may have rotated it since.
 	master atomic.Pointer[masterKey]
+
+	// runs and failed keep the source's command from being run more than it must.
+	runs   singleflight.Group
+	failed atomic.Pointer[failure]
 }
 
 // Open finds the master key. It makes one only for a database that never had one.
 func Open(ctx context.Context, db *database.DB, source Source) (*Vault, error) {
-	v := &Vault{db: db, source: source}
+	v := &Vault{db: db}
+	v.Use(source)
 	check, err := sealed(ctx, db, checkName)
 	if errors.Is(err, fs.ErrNotExist) {
-		err = db.Write(ctx, func(tx *database.Tx) error { return v.initialise(ctx, tx) })
+		source, err = source.Fetch(ctx)
+		if err == nil {
+			err = db.Write(ctx, func(tx *database.Tx) error { return v.initialise(ctx, tx, source) })
+		}
 		if err == nil {
 			check, err = sealed(ctx, db, checkName)
 		}
@@ -44,18 +54,19 @@ func Open(ctx context.Context, db *database.DB, source Source) (*Vault, error) {
 	if err != nil {
 		return nil, err
 	}
-	_, err = v.keyFor(check)
+	key, err := source.find(ctx, check)
+	v.master.Store(key)
 	return v, err
 }
 
 // initialise gives the database its first master key, unless another process just did.
-func (v *Vault) initialise(ctx context.Context, tx *database.Tx) error {
+func (v *Vault) initialise(ctx context.Context, tx *database.Tx, source Source) error {
 	_, err := sealed(ctx, tx, checkName)
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 
-	key, err := v.source.readOrCreate(nil)
+	key, err := source.readOrCreate(nil)
 	if err != nil {
 		return err
 	}
@@ -63,27 +74,29 @@ func (v *Vault) initialise(ctx context.Context, tx *database.Tx) error {
 	return store(ctx, tx, key, checkName, nil)
 }
 
-// keyFor returns the master key that opens check, reading it again if it has
-// been rotated since.
-func (v *Vault) keyFor(check []byte) (*masterKey, error) {
-	if key := v.master.Load(); key != nil && key.opens(check) {
-		return key, nil
-	}
-	key, err := v.source.find(check)
-	if err != nil {
-		return nil, err
-	}
-	v.master.Store(key)
-	return key, nil
-}
-
-// currentKey returns the master key of the state that q reads.
+// currentKey returns the master key of the state that q reads, reading it again if it has been rotated since.
 func (v *Vault) currentKey(ctx context.Context, q database.Querier) (*masterKey, error) {
 	check, err := sealed(ctx, q, checkName)
 	if err != nil {
 		return nil, err
 	}
-	return v.keyFor(check)
+	if key := v.master.Load(); key.opens(check) {
+		return key, nil
+	}
+
+	source := v.source.Load()
+	if source.Command != nil {
+		if _, writing := q.(*database.Tx); writing {
+			return nil, errRotated
+		}
+		return v.runAgain(ctx, check)
+	}
+	key, err := source.find(ctx, check)
+	if err != nil {
+		return nil, err
+	}
+	v.master.Store(key)
+	return key, nil
 }
 
 // sealed returns a secret's box, or an error that is [fs.ErrNotExist].
@@ -119,7 +132,7 @@ func (v *Vault) Get(ctx context.Context, q database.Querier, name string) ([]byt
 	return key.open(name, box)
 }
 
-// Put stores a secret.
+// Put stores a secret, in a transaction of [Vault.Write].
 func (v *Vault) Put(ctx context.Context, tx *database.Tx, name string, value []byte) error {
 	// Checked inside tx, so that nothing is sealed under a key that was rotated away.
 	key, err := v.currentKey(ctx, tx)
@@ -145,7 +158,7 @@ func (v *Vault) Ensure(ctx context.Context, name string, create func() ([]byte, 
 		return value, err
 	}
 
-	err = v.db.Write(ctx, func(tx *database.Tx) (err error) {
+	err = v.Write(ctx, func(tx *database.Tx) (err error) {
 		// Another process may have been first, and then its secret stands.
 		value, err = v.Get(ctx, tx, name)
 		if !errors.Is(err, fs.ErrNotExist) {

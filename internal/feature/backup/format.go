@@ -37,6 +37,8 @@ type Header struct {
 // Source is what a restore reads: a backup file, or a replica.
 type Source struct {
 	Header
+	// Name is the file's path, or the replica's URL.
+	Name string
 	// Rows passes on every chunk of rows, and fails unless they are whole.
 	Rows func(use func(database.Rows) error) error
 	// Current is set for a replica, which followed the installation to its end. So it needs

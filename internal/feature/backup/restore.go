@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/internal/audit"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
@@ -57,6 +58,10 @@ func (r Restoration) Run(ctx context.Context, backup Source) (Restored, error) {
 	if err := database.CheckEmpty(ctx, r.DB); err != nil {
 		return done, fmt.Errorf("%w; restore into a new data_dir or database, or move that one away first", err)
 	}
+	masterKey, err := r.MasterKey.Fetch(ctx)
+	if err != nil {
+		return done, err
+	}
 	surveys, err := r.surveyAll(ctx, backup.Current)
 	if err != nil {
 		return done, err
@@ -68,7 +73,10 @@ func (r Restoration) Run(ctx context.Context, backup Source) (Restored, error) {
 		if err := r.loadRows(ctx, tx, backup); err != nil {
 			return err
 		}
-		secrets, err := vault.Adopt(ctx, r.DB, tx, backup.MasterKey, r.MasterKey)
+		if err := r.note(ctx, tx, backup); err != nil {
+			return err
+		}
+		secrets, err := vault.Adopt(ctx, r.DB, tx, backup.MasterKey, masterKey)
 		if err != nil {
 			return err
 		}
@@ -90,6 +98,23 @@ func (r Restoration) Run(ctx context.Context, backup Source) (Restored, error) {
 		return backup.Finish(ctx, tx, logKey)
 	})
 	return done, err
+}
+
+// note adds the restore to the administrative changes that came back with the rows.
+func (r Restoration) note(ctx context.Context, tx *database.Tx, backup Source) error {
+	from := "backup"
+	if backup.Current {
+		from = "replica"
+	}
+	detail := fmt.Sprintf("from the %s %s, as of %s", from, backup.Name, backup.Taken.UTC().Format(time.RFC3339))
+	if r.DropTokens {
+		detail += ", with --drop-tokens"
+	}
+	if r.Force {
+		detail += ", with --force"
+	}
+	_, err := audit.Note(ctx, tx, time.Now(), audit.Change{Action: "installation.restored", Detail: detail})
+	return err
 }
 
 // loadRows leaves the backup's rows under this program's schema, whichever they were written under.

@@ -138,7 +138,7 @@ func (r *Restoration) restore(ctx context.Context, c *Copy) (backup.Restored, er
 }
 
 func (r *Restoration) source(c *Copy, fenceFirst bool) backup.Source {
-	source := backup.Source{Header: c.Header, Rows: c.rows, Current: true}
+	source := backup.Source{Header: c.Header, Name: c.Place.URL, Rows: c.rows, Current: true}
 	source.Claims = c.soundClaims()
 	source.Finish = func(ctx context.Context, tx *database.Tx, writer string) error {
 		if err := r.noteAncestors(ctx, tx, c); err != nil {
