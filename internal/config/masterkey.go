@@ -85,16 +85,19 @@ func ParseKeyCommand(text string) ([]string, error) {
 	return list.Args, checkKeyCommand(list.Args)
 }
 
-// LeftoverKeys has a line for each key file that is still in data_dir, though a command gives the key.
+// LeftoverKeys has a line for each key file that is still in a usual place, though a command gives the key.
 func (c *Config) LeftoverKeys() (lines []string) {
 	if c.MasterKeyCommand == nil {
 		return nil
 	}
-	for _, name := range []string{defaultKeyFile, defaultKeyFile + ".new"} {
-		file := filepath.Join(c.DataDir, name)
+	for _, file := range []string{
+		filepath.Join(c.DataDir, defaultKeyFile),
+		filepath.Join(c.DataDir, defaultKeyFile+".new"), // of an interrupted rotation
+		filepath.Join(filepath.Dir(c.Path), "secrets", defaultKeyFile),
+	} {
 		if _, err := os.Lstat(file); err == nil {
 			lines = append(lines, fmt.Sprintf(`%s still lies on the disk, though master_key_command is set; `+
-				`delete it once "mir-keyd keys list" works with the command`, file))
+				`move it away, and delete it if "mir-keyd keys list" still works`, file))
 		}
 	}
 	return lines
