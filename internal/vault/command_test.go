@@ -65,7 +65,7 @@ func TestACommandsOutputReadsLikeAKeyFile(t *testing.T) {
 func TestAChildThatKeepsThePipeOpenIsEnded(t *testing.T) {
 	t.Parallel()
 	// The child's end shows in the lock that it inherits.
-	const child = "exec 9>lock; flock 9; echo $0; sleep 60 & "
+	const child = "exec 9>lock; flock 9; echo $0; sleep 20 & "
 	for name, script := range map[string]string{"hangs": child + "wait", "exits": child + "exit"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -81,10 +81,10 @@ func TestAChildThatKeepsThePipeOpenIsEnded(t *testing.T) {
 			} else {
 				OK(t, err)
 			}
-			Equal(t, "it waited for the child", time.Since(started) > 15*time.Second, false)
 			lock := flock.New(filepath.Join(dir, "lock"))
 			defer lock.Close()
 			Eventually(t, "the child has ended", func() bool { return Must(lock.TryLock())(t) })
+			Equal(t, "the child ran its course", time.Since(started) > 15*time.Second, false)
 		})
 	}
 }

@@ -37,6 +37,7 @@ func TestAuditListsEachChangeAndNothingElse(t *testing.T) {
 	claims := i.serve().signMany(2)
 	Eventually(t, "they are set aside", func() bool { return strings.Count(i.ok("forward", "list"), "claim_") == 2 })
 	Contains(t, i.ok("audit"), "key.created", "key.activated", i.activeKey().Fingerprint)
+	Equal(t, "sightings are listed", strings.Contains(i.ok("audit"), "key.seen"), false)
 
 	expect := func(want string, do func()) { t.Helper(); Equal(t, "changes", i.changesMade(do), want) }
 	command := func(args ...string) func() { return func() { i.ok(args...) } }
