@@ -76,6 +76,8 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 		s.Notes = append(s.Notes, note)
 	}
 
+	s.Notes = append(s.Notes, n.Config.LeftoverKeys()...)
+
 	tokens, err := n.Tokens.List(ctx)
 	if err != nil {
 		return s, err

@@ -26,7 +26,7 @@ type storage struct {
 }
 
 func (s *storage) Store(ctx context.Context, key string, value []byte) error {
-	return s.db.Write(ctx, func(tx *database.Tx) error { return s.vault.Put(ctx, tx, secretPrefix+key, value) })
+	return s.vault.Write(ctx, func(tx *database.Tx) error { return s.vault.Put(ctx, tx, secretPrefix+key, value) })
 }
 
 func (s *storage) Load(ctx context.Context, key string) ([]byte, error) {

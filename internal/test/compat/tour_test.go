@@ -88,6 +88,7 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	show(i, "keys list")
 	show(i, "keys history")
 	show(i, "master-key rotate")
+	show(i, "audit")
 	show(i, "backup", "--recipient", i.newRecipient(), "backup.age")
 	i.stop()
 	refuser.stop()

@@ -169,6 +169,7 @@ func TestAMirrorVerifiesAfreshAndCanBeRewound(t *testing.T) {
 	stale.Set(t, txt(issuer))
 	i.ok("mirror", "rewind")
 	Eventually(t, "it arrives", func() bool { return i.size() == 1 })
+	Contains(t, i.ok("audit"), "mirror.retried", "mirror.rewound")
 }
 
 func TestVerifyCallsAnOutageAnOutage(t *testing.T) {
