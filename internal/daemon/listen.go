@@ -90,12 +90,7 @@ func (d *Daemon) findCertificates(public *config.Public, options Options) (err e
 }
 
 func (d *Daemon) challenge(host, record, value string) (publisher.Challenge, error) {
-	n := d.Node()
-	domain := n.Config.ChallengeDomain(host)
-	if domain == nil {
-		return publisher.Challenge{}, fmt.Errorf("%s is no longer configured", host)
-	}
-	return n.Publisher.Challenge(domain.Name, record, value), nil
+	return d.Node().Challenge(host, record, value)
 }
 
 func (d *Daemon) serveHTTP(setting, address string, handler http.Handler, secure *tls.Config) (string, error) {

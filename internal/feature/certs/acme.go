@@ -58,10 +58,13 @@ type ACME struct {
 	magic, first *certmagic.Config
 	cache        *certmagic.Cache
 	issuer       *certmagic.ACMEIssuer
+	storage      *storage
 
 	orders, overdue chan struct{}
-	startRenewing   sync.Once
+	start           sync.Once
 	jobs            sync.WaitGroup
+	// changing keeps a roll call from being answered while the names change.
+	changing sync.Mutex
 
 	mu sync.Mutex
 	// watched holds each name, with what ends its watch.
@@ -71,13 +74,14 @@ type ACME struct {
 // NewACME makes no request until [ACME.Manage] is called.
 func NewACME(options ACMEOptions) (*ACME, error) {
 	settings := options.Public.ACME
-	roots, err := config.Roots("public.acme.ca_file", settings.CAFile)
+	ca, err := newAuthority(settings)
 	if err != nil {
 		return nil, err
 	}
 	// Every part gets its own storage and logger: zero fields would inherit certmagic's globals.
 	a := &ACME{
 		log:     options.Log.With("part", "acme"),
+		storage: &storage{db: options.DB, vault: options.Vault},
 		orders:  make(chan struct{}, maxOrders),
 		overdue: make(chan struct{}, 1),
 	}
@@ -88,7 +92,7 @@ func NewACME(options ACMEOptions) (*ACME, error) {
 		Logger:             logger,
 	})
 	common := certmagic.Config{
-		Storage: &storage{db: options.DB, vault: options.Vault},
+		Storage: a.storage,
 		Logger:  logger,
 		OCSP:    certmagic.OCSPConfig{DisableStapling: true},
 	}
@@ -97,7 +101,7 @@ func NewACME(options ACMEOptions) (*ACME, error) {
 	template := certmagic.ACMEIssuer{
 		CA:                      settings.Directory,
 		TestCA:                  settings.Directory, // or retries would go to Let's Encrypt's staging server
-		TrustedRoots:            roots,
+		TrustedRoots:            ca.roots,
 		Email:                   settings.Email,
 		Agreed:                  true,
 		Logger:                  logger,
@@ -114,12 +118,12 @@ func NewACME(options ACMEOptions) (*ACME, error) {
 		template.DNS01Solver = dnsSolver(options.Challenge)
 	}
 	a.issuer = certmagic.NewACMEIssuer(a.magic, template)
-	a.magic.Issuers = []certmagic.Issuer{a.issuer}
+	a.magic.Issuers = []certmagic.Issuer{unattended{a.issuer, ca, a.storage, a.log}}
 
 	common.Logger = newZapLogger(a.log, slog.LevelDebug)
 	template.Logger = common.Logger
 	a.first = certmagic.New(a.cache, common)
-	a.first.Issuers = []certmagic.Issuer{unattended{certmagic.NewACMEIssuer(a.first, template)}}
+	a.first.Issuers = []certmagic.Issuer{unattended{certmagic.NewACMEIssuer(a.first, template), ca, a.storage, a.log}}
 	return a, nil
 }
 
@@ -132,10 +136,18 @@ func splitAddress(address string) (string, int) {
 // Manage makes names the set of names that have certificates, until ctx ends. Stored certificates are
 // served once it returns, and the others are obtained in the background. It must not run beside itself.
 func (a *ACME) Manage(ctx context.Context, names []string) {
+	a.changing.Lock()
+	defer a.changing.Unlock()
+	a.start.Do(func() {
+		f := &follower{ACME: a}
+		f.sit(ctx) // before anything is served
+		a.jobs.Go(func() { f.run(ctx) })
+		a.jobs.Go(func() { a.renewOverdue(ctx) })
+	})
+
 	before := a.watched
 	added := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return before[name] != nil })
 	a.loadAll(ctx, added)
-	a.startRenewing.Do(func() { a.jobs.Go(func() { a.renewOverdue(ctx) }) })
 
 	watched := map[string]context.CancelFunc{}
 	for _, name := range names {

@@ -6,7 +6,6 @@ import (
 	"crypto/x509"
 	"fmt"
 	"io"
-	"log"
 	"log/slog"
 	"net"
 	"net/http"
@@ -14,16 +13,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
-	"github.com/letsencrypt/pebble/v2/ca"
-	"github.com/letsencrypt/pebble/v2/db"
-	"github.com/letsencrypt/pebble/v2/va"
-	"github.com/letsencrypt/pebble/v2/wfe"
 	"github.com/miekg/dns"
 
 	"github.com/mir-keyd/mir-keyd/internal/config"
@@ -37,30 +31,12 @@ import (
 
 const domain = "shop.example"
 
-func port(addr string) int {
-	n, _ := strconv.Atoi(addr[strings.LastIndexByte(addr, ':')+1:])
-	return n
-}
+func TestMain(m *testing.M) { os.Exit(Run(m)) }
 
-func TestMain(m *testing.M) {
-	_ = os.Setenv("PEBBLE_VA_NOSLEEP", "1")
-	_ = os.Setenv("PEBBLE_WFE_NONCEREJECT", "0")
-	_ = os.Setenv("PEBBLE_AUTHZREUSE", "0")
-	os.Exit(m.Run())
-}
-
-// startPebble runs Let's Encrypt's test CA, which really validates each challenge.
-// Its certificates last a few seconds, so that renewal comes by itself.
+// startPebble runs a CA whose certificates last a few seconds, so that renewal comes by itself.
 func startPebble(t *testing.T, resolver, httpAddr, tlsAddr string) (api *Site, root []byte) {
-	handler, root := newPebble(resolver, httpAddr, tlsAddr, 8)
-	return StartSite(t, handler, "ca.example"), root
-}
-
-func newPebble(resolver, httpAddr, tlsAddr string, seconds uint64) (api http.Handler, root []byte) {
-	quiet, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
-	authority := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {ValidityPeriod: seconds}})
-	front := wfe.New(quiet, store, va.New(quiet, port(httpAddr), port(tlsAddr), false, resolver, store), authority, []string{"ca.example"}, false, false, 0, 0)
-	return front.Handler(), authority.GetRootCert(0).PEM()
+	pebble := NewPebble(resolver, httpAddr, tlsAddr, 8)
+	return StartSite(t, pebble, "ca.example"), pebble.Root
 }
 
 func serve(t *testing.T, dir, settings string) (running *daemon.Daemon, stop func()) {

@@ -44,8 +44,8 @@ func newSite(t *testing.T, name, challenge string, seconds uint64) *site {
 	s := &site{t: t, dir: t.TempDir(), addr: FreeAddr(t), host: dnshost.BIND(t), roots: x509.NewCertPool()}
 	s.name = name
 	s.host.Seed("*."+dnshost.Zone, "A", "127.0.0.1")
-	pebble, root := newPebble(s.host.Addr, FreeAddr(t), s.addr, seconds)
-	s.roots.AppendCertsFromPEM(root)
+	pebble := NewPebble(s.host.Addr, FreeAddr(t), s.addr, seconds)
+	s.roots.AppendCertsFromPEM(pebble.Root)
 	api := StartSite(t, s.withFaults(pebble), "ca.example")
 	s.settings = fmt.Sprintf(`[local]
 listen = "127.0.0.1:0"
@@ -62,7 +62,7 @@ ca_file = %q
 name = %q
 check_url = "https://%[1]s"
 `, s.addr, challenge, api.Addr, WriteFile(t, s.dir, "api.pem", api.PEM), s.host.Addr,
-		WriteFile(t, s.dir, "root.pem", root), name)
+		WriteFile(t, s.dir, "root.pem", pebble.Root), name)
 	return s
 }
 

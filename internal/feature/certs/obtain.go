@@ -6,8 +6,6 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/caddyserver/certmagic"
-
 	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 )
 
@@ -22,13 +20,6 @@ const (
 	// maxOrders bounds the tries in progress, each of which holds a database lock.
 	maxOrders = 16
 )
-
-// unattended keeps certmagic's single try from asking for an e-mail address on the terminal.
-type unattended struct{ *certmagic.ACMEIssuer }
-
-func (u unattended) PreCheck(ctx context.Context, names []string, _ bool) error {
-	return u.ACMEIssuer.PreCheck(ctx, names, false)
-}
 
 // watch sees to it that name has a certificate, until ctx ends.
 func (a *ACME) watch(ctx context.Context, name string) {

@@ -26,7 +26,17 @@ type storage struct {
 }
 
 func (s *storage) Store(ctx context.Context, key string, value []byte) error {
-	return s.db.Write(ctx, func(tx *database.Tx) error { return s.vault.Put(ctx, tx, secretPrefix+key, value) })
+	return s.db.Write(ctx, func(tx *database.Tx) error { return s.put(ctx, tx, key, value) })
+}
+
+func (s *storage) put(ctx context.Context, tx *database.Tx, key string, value []byte) error {
+	// The key is the first file that a renewal overwrites.
+	if strings.HasPrefix(key, sitesFolder+"/") && path.Ext(key) == ".key" {
+		if err := s.keepEarlier(ctx, tx, path.Dir(key)); err != nil {
+			return err
+		}
+	}
+	return s.vault.Put(ctx, tx, secretPrefix+key, value)
 }
 
 func (s *storage) Load(ctx context.Context, key string) ([]byte, error) {
@@ -45,16 +55,18 @@ func (s *storage) under(ctx context.Context, q database.Querier, key string) ([]
 }
 
 func (s *storage) Delete(ctx context.Context, key string) error {
-	return s.db.Write(ctx, func(tx *database.Tx) error {
-		entries, err := s.under(ctx, tx, key)
-		if errors.Is(err, fs.ErrNotExist) {
-			return nil
-		}
-		for _, entry := range entries {
-			err = errors.Join(err, s.vault.Delete(ctx, tx, entry.Name))
-		}
-		return err
-	})
+	return s.db.Write(ctx, func(tx *database.Tx) error { return s.remove(ctx, tx, key) })
+}
+
+func (s *storage) remove(ctx context.Context, tx *database.Tx, key string) error {
+	entries, err := s.under(ctx, tx, key)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, entry := range entries {
+		err = errors.Join(err, s.vault.Delete(ctx, tx, entry.Name))
+	}
+	return err
 }
 
 func (s *storage) Exists(ctx context.Context, key string) bool {
