@@ -59,7 +59,8 @@ func TestTwoDaemonsServeNeitherNothingNorARevokedCertificate(t *testing.T) {
 			body, _ := io.ReadAll(r.Body)
 			var request struct{ Protected string }
 			_ = json.Unmarshal(body, &request)
-			if header, _ := base64.RawURLEncoding.DecodeString(request.Protected); !bytes.Contains(header, []byte(`"jwk"`)) {
+			header, _ := base64.RawURLEncoding.DecodeString(request.Protected)
+			if !bytes.Contains(header, []byte(`"jwk"`)) {
 				t.Errorf("an account signed the revocation: %s", header)
 			}
 			r.Body = io.NopCloser(bytes.NewReader(body))
@@ -98,7 +99,8 @@ func TestTwoDaemonsServeNeitherNothingNorARevokedCertificate(t *testing.T) {
 		}
 		Equal(t, "keys", keys, 2)
 		n, _ := v.open()
-		actions := Must(database.All(t.Context(), n.DB, database.Column[string], "SELECT action FROM audit ORDER BY id"))(t)
+		const query = "SELECT action FROM audit ORDER BY id"
+		actions := Must(database.All(t.Context(), n.DB, database.Column[string], query))(t)
 		Contains(t, strings.Join(actions, " "),
 			"certificates.retired acme-account.deactivated certificate.replaced certificate.revoked")
 	})
@@ -116,7 +118,8 @@ func TestReplacingWithoutADaemonWithEachChallenge(t *testing.T) {
 				v.name = "side.example" // the key of the DNS host may write only at the top of a zone
 				v.resolver = host.Addr
 				v.startCA(sixDays)
-				v.tail = fmt.Sprintf("[[domain]]\nname = %q\nwell_known = 'off'\n[domain.dns]\ncheck_servers = [%q]\n%s",
+				v.tail = fmt.Sprintf(
+					"[[domain]]\nname = %q\nwell_known = 'off'\n[domain.dns]\ncheck_servers = [%q]\n%s",
 					v.name, host.Addr, host.Settings)
 			}
 			old := v.stopped()

@@ -29,7 +29,8 @@ func TestCertificateReplaceBesideTheDaemon(t *testing.T) {
 			resolver, httpAddr := StartResolver(t, "shop.test. A 127.0.0.1").Addr, FreeAddr(t)
 			pebble := NewPebble(resolver, httpAddr, i.public, 6*86400)
 			api := StartSite(t, pebble, "ca.example")
-			acme := fmt.Sprintf("[public.acme]\nchallenge = %q\ndirectory = 'https://%s/dir'\nca_file = %q\nhttp_listen = %q\n",
+			acme := fmt.Sprintf(
+				"[public.acme]\nchallenge = %q\ndirectory = 'https://%s/dir'\nca_file = %q\nhttp_listen = %q\n",
 				challenge, api.Addr, WriteFile(t, i.dir, "api.pem", api.PEM), httpAddr)
 			i.writePublic(resolver, acme)
 			var leaf *x509.Certificate
