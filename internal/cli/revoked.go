@@ -38,7 +38,11 @@ func (a *app) afterRevocation(domain string, revoked []publisher.Revoked) []next
 
 // afterStolenHost returns what replaces the other secrets of a host.
 func (a *app) afterStolenHost(ctx context.Context, n *node.Node) []nextStep {
-	steps := []nextStep{a.nextStep("A stolen host gave away more. Replace the master key.", "master-key", "rotate")}
+	const why = "A stolen host gave away more. Replace the master key"
+	steps := []nextStep{a.nextStep(why+".", "master-key", "rotate")}
+	if len(n.Config.MasterKeyCommand) > 0 {
+		steps = []nextStep{{Why: why + `: store a new one, and run "mir-keyd master-key rotate --new-key-command".`}}
+	}
 	if tokens, err := n.Tokens.List(ctx); err != nil || len(tokens) > 0 {
 		steps = append(steps, a.nextStep(`Replace every token, with "token revoke" and "token create".`, "token", "list"))
 	}

@@ -90,6 +90,8 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 		}
 	}
 
+	s.Problems = append(s.Problems, n.CertificateProblems(ctx)...)
+
 	disk := n.DB.Disk()
 	if problem := disk.Problem(); problem != "" {
 		s.Problems = append(s.Problems, problem)

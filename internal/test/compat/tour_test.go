@@ -87,6 +87,8 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	show(i, "keys prune", "--before", time.Now().Add(time.Minute).Format(time.RFC3339), "--dry-run")
 	show(i, "keys list")
 	show(i, "keys history")
+	show(i, "certificate list")
+	show(i, "certificate replace", "--dry-run")
 	show(i, "master-key rotate")
 	show(i, "audit")
 	show(i, "backup", "--recipient", i.newRecipient(), "backup.age")

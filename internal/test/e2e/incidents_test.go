@@ -1,8 +1,13 @@
 package e2e
 
 import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
 	"encoding/json"
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"regexp"
@@ -21,6 +26,8 @@ import (
 type incident struct {
 	*install
 	second *install
+	// site serves mir.json, if the daemon does not.
+	site string
 	// commands are those of the runbook that are still to be run, and values fills their placeholders.
 	commands []string
 	values   map[string]string
@@ -146,7 +153,7 @@ func (x *incident) rest() (output string) {
 func (x *incident) checkEnd() {
 	t := x.t
 	x.awaitForwarding()
-	keys := WriteFile(t, x.dir, "mir.json", x.get("/.well-known/mir.json").want(200).body)
+	keys := WriteFile(t, x.dir, "mir.json", exchange(t, newRequest(t, "GET", cmp.Or(x.site, x.url())+claim.DocumentPath, "")).want(200).body)
 	found := run(x.command("lookup", "--json", "--registry", x.second.url(), "--domain", "shop.test", "--keys", keys), "")
 	standing := map[retraction.Meaning]int{}
 	for _, r := range decode[struct {
@@ -327,5 +334,71 @@ func anOverwrittenDatabase(x *incident) {
 	Contains(x.t, x.rest(), "intruder", x.values["KEY"], "1 to retract")
 }
 
-func aStolenHost(x *incident)   { x.t.Skip() }
-func aStolenBackup(x *incident) { x.t.Skip() }
+// withACME has the issuer get certificates from Pebble, and returns what it serves now. Its mir.json is then in a web root.
+func (x *incident) withACME() (pebble *Pebble, served func() *x509.Certificate) {
+	resolver, webroot := StartResolver(x.t, "shop.test. A 127.0.0.1").Addr, x.t.TempDir()
+	pebble = NewPebble(resolver, FreeAddr(x.t), x.public, 6*86400)
+	api, site := StartSite(x.t, pebble, "ca.example"), httptest.NewServer(http.FileServer(http.Dir(webroot)))
+	x.t.Cleanup(site.Close)
+	x.site = site.URL
+	x.tls = fmt.Sprintf("hostname = 'shop.test'\n[public.acme]\ndirectory = 'https://%s/dir'\nca_file = %q",
+		api.Addr, WriteFile(x.t, webroot, "api.pem", api.PEM))
+	x.publication = fmt.Sprintf("webroot = %q\ncheck_url = %q\n[domain.dns]\nprovider = 'builtin'\ncheck_servers = [%q]", webroot, site.URL, x.dns)
+
+	return pebble, func() (leaf *x509.Certificate) {
+		x.process.Await(x.t, "it has a certificate", func() bool {
+			conn, err := tls.Dial("tcp", x.public, &tls.Config{ServerName: "shop.test", RootCAs: pebble.Roots})
+			if err == nil {
+				leaf = conn.ConnectionState().PeerCertificates[0]
+			}
+			return err == nil && conn.Close() == nil
+		})
+		return leaf
+	}
+}
+
+const keyCompromise = 1
+
+func aStolenHost(x *incident) {
+	replica := inFolder(x.t)
+	x.tail += replica.section("replica")
+	x.values["URL"], x.values["FILE"] = replica.url, replica.identity
+	pebble, served := x.withACME()
+	x.begin()
+	certificate, masterKey, stolenToken := served(), x.masterKey(), x.token
+
+	x.signHonestly()
+	x.forged = append(x.forged, decode[record](x.t, x.ok("sign", "--type", "account.verified", "--user-id", "thief", "--records")))
+	x.token = strings.TrimSpace(x.ok("token", "create", "backdoor"))
+	x.forged = append(x.forged, x.sign(backdated(1)).want(201).record())
+	x.awaitForwarding()
+	x.process.Stop(syscall.SIGTERM)
+	x.loseEverything()
+	x.writeConfig()
+
+	output := ""
+	for !strings.Contains(x.commands[0], "token create") {
+		output += x.next(0)
+	}
+	Contains(x.t, output, "token.created", "backdoor#1", "2 to retract", "2 to sign again", "mir-keyd certificate replace")
+	x.token = stolenToken
+	x.sign(event).want(401)
+	x.token = strings.TrimSpace(x.next(0))
+	x.signHonestly()
+	x.rest()
+	x.isLockedOut(masterKey)
+	Equal(x.t, "the old certificate", pebble.Revocation(certificate), keyCompromise)
+	Equal(x.t, "the old account", pebble.AccountStatus(certificate), "deactivated")
+	Equal(x.t, "the new account", pebble.AccountStatus(served()), "valid")
+}
+
+func aStolenBackup(x *incident) {
+	pebble, served := x.withACME()
+	x.begin()
+	certificate, masterKey := served(), x.masterKey()
+	x.rest()
+	x.isLockedOut(masterKey)
+	Equal(x.t, "the old certificate", pebble.Revocation(certificate), keyCompromise)
+	Equal(x.t, "the new account", pebble.AccountStatus(served()), "valid")
+	x.signHonestly()
+}

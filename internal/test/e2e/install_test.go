@@ -53,6 +53,8 @@ type settings struct {
 	domain string
 	// top, registry, lifecycle and tail are TOML for those places in the file.
 	top, registry, lifecycle, tail string
+	// tls replaces what [public] says of it.
+	tls string
 	// publication replaces the domain's channels.
 	publication string
 	// resolver defaults to the installation's own DNS server.
@@ -74,7 +76,7 @@ database = %q
 listen = %q
 [public]
 listen = %q
-tls = "off"
+%s
 [dns_server]
 listen = %q
 nameservers = ["ns.shop.test"]
@@ -82,7 +84,7 @@ nameservers = ["ns.shop.test"]
 resolvers = [%q]
 [registry]
 %s
-`, i.top, i.database, i.local, i.public, i.dns, cmp.Or(i.resolver, i.dns), cmp.Or(i.registry, "rate_limit = 0"))
+`, i.top, i.database, i.local, i.public, cmp.Or(i.tls, `tls = "off"`), i.dns, cmp.Or(i.resolver, i.dns), cmp.Or(i.registry, "rate_limit = 0"))
 	if i.domain != "-" {
 		text += fmt.Sprintf("[[domain]]\nname = %q\nttl = '1s'\n%s\n%s\n", i.domain, i.lifecycle, cmp.Or(i.publication,
 			fmt.Sprintf("check_url = 'http://%s'\n[domain.dns]\nprovider = 'builtin'\ncheck_servers = [%q]", i.public, i.dns)))
