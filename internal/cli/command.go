@@ -59,14 +59,19 @@ func (a *app) storageCommand(use, short string, args cobra.PositionalArgs, run s
 		}
 		storage, err := node.OpenStorage(ctx, c, quiet)
 		if err != nil {
+			a.tellOutage(ctx, command, c, err)
 			return err
 		}
 		if storage.Vault.New && !a.unattended {
 			a.sayf("note: %s", node.NewInstallation)
 		}
 		_, _ = storage.ReplicasUnder(ctx, c) // so that its writes count; a failure must not hold up revoke
+		if !onlyReads(command) {
+			_ = storage.Notifier(c).Enrol(ctx) // so that what it does is told; nor must this failure
+		}
 		err = run(ctx, storage, c, args)
 		unreplicated := a.replicate(ctx, command, storage, c)
+		a.notify(ctx, command, storage, c, errors.Join(err, unreplicated))
 		if unreplicated != nil && errors.Is(err, errReported) { // which would keep it from being printed
 			err = nil
 		}
@@ -88,6 +93,7 @@ func (a *app) nodeCommand(use, short string, args cobra.PositionalArgs, run node
 			err = n.AwaitReplicas(ctx)
 		}
 		if err != nil {
+			a.tellOutage(ctx, command, c, err)
 			return err
 		}
 		return run(ctx, n, args)

@@ -36,6 +36,7 @@ func (a *app) rotateCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			a.round = &round{node: n, steps: statuses}
 			return errors.Join(a.reportRotation(statuses, r.ifDue), n.Flush(ctx))
 		})
 	command.PreRun = func(*cobra.Command, []string) { a.unattended = r.ifDue }

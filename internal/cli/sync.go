@@ -32,6 +32,7 @@ func (a *app) syncCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			a.round = &round{node: n, steps: statuses}
 			report(a, statuses, func() {
 				for _, status := range statuses {
 					a.printStep(status, dryRun)

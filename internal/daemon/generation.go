@@ -8,6 +8,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
+	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
 	"github.com/mir-keyd/mir-keyd/internal/feature/mirror"
 	"github.com/mir-keyd/mir-keyd/internal/feature/replica"
 	"github.com/mir-keyd/mir-keyd/internal/node"
@@ -29,6 +30,8 @@ type generation struct {
 	isFirst bool
 	// own caches ownKeys, by domain.
 	own sync.Map
+	// validities are those of the daemon's certificates.
+	validities func() map[string]certs.Validity
 
 	cancel, stopPublishing context.CancelFunc
 	jobs                   sync.WaitGroup
@@ -37,6 +40,7 @@ type generation struct {
 func (d *Daemon) newGeneration(ctx context.Context, n *node.Node) (*generation, error) {
 	g := &generation{Node: n, live: publisher.NewLive(n.Config, n.Keys, time.Now)}
 	g.isFirst = d.current.Load() == nil
+	g.validities = d.validities
 	g.cancel = func() {}
 	g.stopPublishing = func() {}
 	if err := g.live.Refresh(ctx); err != nil {
@@ -66,6 +70,7 @@ func (g *generation) start(ctx context.Context) {
 	ctx, g.cancel = context.WithCancel(ctx)
 	publishing, stop := context.WithCancel(ctx)
 	g.stopPublishing = stop
+	g.startNotifying(ctx)
 	g.jobs.Go(func() { g.Publisher.Run(publishing, g.live, g.Log) })
 	g.every(ctx, refreshInterval, "reading keys", g.live.Refresh)
 	g.every(ctx, time.Minute, "dropping old idempotency keys", g.Ledger.ForgetOldRequests)

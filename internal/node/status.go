@@ -26,6 +26,9 @@ type Status struct {
 	Warnings []string `json:"warnings"`
 	// Problems are faults of the whole installation, such as a full disk.
 	Problems []string `json:"problems"`
+
+	// failingTargets are those of the problems that are about notifications.
+	failingTargets []string
 }
 
 const tokenNotice = 7 * 24 * time.Hour
@@ -83,6 +86,12 @@ func (n *Node) Status(ctx context.Context, domains []publisher.Status) (s Status
 				t.Name, t.Expires.Format(time.DateOnly)))
 		}
 	}
+
+	s.failingTargets, err = n.Notifier(n.Config).Failing(ctx)
+	if err != nil {
+		return s, err
+	}
+	s.Problems = append(s.Problems, s.failingTargets...)
 
 	disk := n.DB.Disk()
 	if problem := disk.Problem(); problem != "" {

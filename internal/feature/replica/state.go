@@ -32,6 +32,8 @@ func groupOf(table string) string {
 	switch table {
 	case "changes", "replicas", "last_backup":
 		return ""
+	case "notify_cursor", "notify_problems", "notify_messages", "notify_targets": // a restore tells nothing again
+		return ""
 	case "seen_keys", "seen_domains":
 		return historyGroup
 	case "forwards", "forward_targets", "refusals", "mirrors", "mirror_refusals", "quotas":
