@@ -14,8 +14,8 @@ import (
 const (
 	tick = 500 * time.Millisecond
 	// restRatio is how many times as long as a look took the next one waits, which many domains need.
-	restRatio = 20
-	maxRest   = 30 * time.Second
+	restRatio = 10
+	maxRest   = 5 * time.Second
 
 	lookTimeout = 15 * time.Second
 	// roundTimeout leaves time to wait for another process's long transaction.
@@ -65,8 +65,11 @@ func (n *Notifier) Run(ctx context.Context, look func(context.Context) (Look, er
 	if n.config.HeartbeatURL != "" {
 		jobs.Go(func() { w.keepBeating(ctx) })
 	}
-	for rest := time.Duration(0); pause.For(ctx, rest); {
-		rest = min(max(tick, restRatio*w.round(ctx)), maxRest)
+	var rest, lastCost time.Duration
+	for pause.For(ctx, rest) {
+		cost := w.round(ctx)
+		rest = min(max(tick, restRatio*min(cost, lastCost)), maxRest) // one slow look may be chance
+		lastCost = cost
 	}
 }
 
@@ -155,7 +158,8 @@ func (w *watcher) tellOutages(ctx context.Context, t *target) {
 	})
 }
 
-// keepBeating beats as soon as all is well, and then at intervals. Each beat needs a round of its own.
+// keepBeating beats once all has been well for a moment, since a mirror has yet to fail when the daemon
+// starts, and then at intervals. Each beat needs a round of its own.
 func (w *watcher) keepBeating(ctx context.Context) {
 	var due time.Time
 	var used *verdict
@@ -164,6 +168,9 @@ func (w *watcher) keepBeating(ctx context.Context) {
 		if v == nil || !v.well {
 			due = time.Time{}
 			return nil
+		}
+		if due.IsZero() {
+			due = w.now().Add(settle)
 		}
 		fresh := used != v
 		used = v

@@ -19,6 +19,7 @@ import (
 	"filippo.io/age"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -96,6 +97,19 @@ func TestTheDaemonTellsAcrossAKill(t *testing.T) {
 
 	in.down.Store(false)
 	Contains(t, i.serve().activeKey().Fingerprint, matches(`key (\w+) signs now`, in.expect("key.rotated"))[0])
+}
+
+func TestARegistrysErrorStaysTextAndStopsTheHeartbeat(t *testing.T) {
+	t.Parallel()
+	hostile := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		httpapi.SendError(w, httpapi.Invalid("", "<!channel> @everyone"))
+	}))
+	t.Cleanup(hostile.Close)
+	in := newInbox(t)
+	mirror := fmt.Sprintf("[[mirror]]\nurl = %q\ndomains = ['partner.test']", hostile.URL)
+	newInstall(t, in.settings(settings{domain: "-", tail: mirror})).launch()
+	Contains(t, in.expect("problem.began"), "‹!channel› (at)everyone")
+	Equal(t, "heartbeats", in.beats.Load(), 0)
 }
 
 func TestTwoDaemonsTellOnceAndSurviveTheirDatabase(t *testing.T) {
