@@ -68,6 +68,13 @@ func (s Status) look(skip map[string]bool) notify.Look {
 		}
 		add(p)
 	}
+
+	// A reason that none of the above knows must not pass in silence.
+	skipped := slices.ContainsFunc(s.Domains, func(d publisher.Status) bool { return skip[d.Domain] })
+	if !s.OK && !skipped && len(look.Problems) == 0 {
+		add(notify.Problem{Scope: "status", Text: `something needs attention; run "mir-keyd status"`})
+	}
+	look.Unseen["status"] = !s.OK
 	return look
 }
 

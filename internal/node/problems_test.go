@@ -48,6 +48,7 @@ func TestEachReasonToExitOneIsOneProblem(t *testing.T) {
 		"gone":        {Mirrors: []mirror.Status{{Failure: "gone"}, {Skipped: 1}}},
 		"fenced":      {Replicas: []replica.Status{{Problems: []string{"fenced"}}, {}}},
 		"token":       {Warnings: []string{"token"}, Notes: []string{"no backup"}},
+		"attention":   {OK: false},
 		"disk":        {Problems: []string{"disk"}},
 	} {
 		problems := s.look(nil).Problems

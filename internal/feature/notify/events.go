@@ -31,7 +31,8 @@ func (n *Notifier) collectEvents(ctx context.Context) error {
 			return rows.Scan(database.Time(&e.At), &e.Domain, &e.Fingerprint, &e.Event, &e.Detail)
 		}
 		// The cursor stands still while the settings have no target, and what happened long ago is no news.
-		const query = "SELECT at, domain, fingerprint, event, detail FROM key_events WHERE id > ? AND at > ? ORDER BY id"
+		const query = `SELECT at, domain, fingerprint, event, detail FROM key_events
+			WHERE id > ? AND at > ? ORDER BY id`
 		events, err := database.All(ctx, tx, scan, query, cursor, n.oldest())
 		if err != nil {
 			return err

@@ -36,7 +36,7 @@ func (t *target) address() (*url.URL, error) {
 	}
 	address, err := url.Parse(cmp.Or(t.URL, kept))
 	if err != nil || address.Host == "" || address.Scheme != "https" && address.Scheme != "http" {
-		return nil, config.Errorf("notify.url_file or url_env must hold only a URL that starts with https:// or http://")
+		return nil, config.Errorf("notify.url_file or url_env must hold only a URL, with https:// or http://")
 	}
 	return address, nil
 }
