@@ -31,6 +31,8 @@ type app struct {
 	unattended bool
 	// running is set once flags and arguments have been accepted.
 	running bool
+	// round is set once sync or rotate has taken its steps.
+	round *round
 }
 
 // usageError is a mistake on the command line.

@@ -14,6 +14,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/feature/certs"
+	"github.com/mir-keyd/mir-keyd/internal/feature/notify"
 	"github.com/mir-keyd/mir-keyd/internal/feature/replica/store"
 	"github.com/mir-keyd/mir-keyd/internal/text/typed"
 	"github.com/mir-keyd/mir-keyd/publisher"
@@ -56,7 +57,7 @@ func NewChecked(ctx context.Context, c *config.Config) (*Checked, error) {
 			doubtful = errors.Join(doubtful, config.Errorf("replica %s: %v", r.URL, err))
 		}
 	}
-	problems := []error{databaseErr, typesErr, discoveryErr, credentialsErr}
+	problems := []error{databaseErr, typesErr, discoveryErr, credentialsErr, notify.Check(c)}
 
 	for _, d := range c.Domains {
 		_, err := config.Secret("subject_secret", d.SubjectSecretFile, d.SubjectSecretEnv)

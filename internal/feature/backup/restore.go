@@ -124,6 +124,9 @@ func (r Restoration) loadRows(ctx context.Context, tx *database.Tx, backup Sourc
 			if r.DropTokens && rows.Table == "tokens" {
 				return nil
 			}
+			if strings.HasPrefix(rows.Table, "notify_") { // what was waiting then has been told since
+				return nil
+			}
 			if err := add(rows); err != nil {
 				return err
 			}

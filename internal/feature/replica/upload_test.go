@@ -113,7 +113,7 @@ func TestEveryTableThatABackupHoldsIsFollowed(t *testing.T) {
 	Equal(t, "rows", Must(database.Value[string](t.Context(), restored.db, query))(t), "appa.example2")
 
 	left := slices.DeleteFunc(database.Tables(), func(table string) bool { return groupOf(table) != "" || registry.IsLedgerTable(table) })
-	Equal(t, "tables that are left out", fmt.Sprint(left), "[changes replicas last_backup]")
+	Equal(t, "tables that are left out", fmt.Sprint(left), "[changes replicas last_backup notify_cursor notify_problems notify_messages notify_targets]")
 }
 
 func TestItHoldsNoSigningKeyAndNothingReadable(t *testing.T) {

@@ -98,6 +98,9 @@ func (s surface) addTour(t *testing.T, tr tree) {
 
 	fresh := newInstall(t, tr, "")
 	show(fresh, "init", "--config", "init.toml", "--domain", "shop.test", "--behind-proxy")
+	told := newInstall(t, tr, "")
+	told.tail = "[[notify]]\ncommand = ['true']\n"
+	show(told.configure(), "notify test")
 	show(fresh.configure(), "restore", "--identity", i.path("identity"), "--force", i.path("backup.age"))
 
 	if !s["command mir-keyd replica check"] { // such a tree would refuse the section

@@ -1,0 +1,137 @@
+-- An older daemon stays correct, though its claims have no trail.
+
+-- Who asked for a claim; internal/trail has the numbers. An older daemon leaves 0.
+ALTER TABLE claims ADD COLUMN asker BIGINT NOT NULL DEFAULT 0;
+
+-- How many claims each asker has, and when the last arrived. Asker 0 counts only those that have been
+-- searched for retractions.
+CREATE TABLE asked (
+    asker  INTEGER PRIMARY KEY,
+    claims BIGINT NOT NULL,
+    latest BIGINT NOT NULL
+);
+
+-- Every token that there has been. One is in force for as long as it is in tokens too.
+CREATE TABLE token_history (
+    asker   INTEGER PRIMARY KEY,
+    name    TEXT NOT NULL,
+    ordinal BIGINT NOT NULL, -- among those of its name, from 1
+    partner BIGINT NOT NULL,
+    retract BIGINT NOT NULL,
+    domains TEXT NOT NULL,
+    types   TEXT NOT NULL,
+    created BIGINT NOT NULL,
+    expires BIGINT NOT NULL,
+    revoked BIGINT NOT NULL,
+    used    BIGINT NOT NULL  -- on any route, to within a minute
+);
+INSERT INTO token_history (asker, name, ordinal, partner, retract, domains, types, created, expires, revoked, used)
+    SELECT 100 + ROW_NUMBER() OVER (ORDER BY name), name, 1, partner, 0, domains, types, created, expires, 0, 0
+    FROM tokens;
+ALTER TABLE tokens ADD COLUMN asker BIGINT NOT NULL DEFAULT 0;
+UPDATE tokens SET asker = (SELECT asker FROM token_history WHERE token_history.name = tokens.name);
+
+-- Where the retractions of a claim are, whether or not that claim has arrived.
+CREATE TABLE retractions (
+    target BLOB NOT NULL, -- 8 bytes of a hash of domain and subject, then the claim's ID
+    seq    BIGINT NOT NULL,
+    PRIMARY KEY (target, seq)
+) WITHOUT ROWID;
+
+-- Administrative changes, oldest first.
+CREATE TABLE audit (
+    id         INTEGER PRIMARY KEY,
+    at         BIGINT NOT NULL,
+    local_user TEXT NOT NULL,
+    action     TEXT NOT NULL,
+    domain     TEXT NOT NULL,
+    detail     TEXT NOT NULL
+);
+CREATE INDEX audit_by_time ON audit (at, id);
+
+-- What was recorded before this table existed. Nobody knows who did it.
+INSERT INTO audit (id, at, local_user, action, domain, detail)
+SELECT ROW_NUMBER() OVER (ORDER BY at, place), at, 'unknown', action, domain, detail FROM (
+    SELECT at, id AS place, domain,
+        CASE event WHEN 'retiring' THEN 'key.rotated' ELSE 'key.' || event END AS action,
+        CASE detail WHEN '' THEN fingerprint ELSE fingerprint || ': ' || detail END AS detail
+    FROM key_events WHERE event NOT IN ('seen', 'assumed-seen', 'lost-sight')
+    UNION ALL
+    SELECT at, seq, '', 'claims.erased', '1 claim, number ' || CAST(seq AS TEXT) || ' in the ledger' FROM erasures
+) AS earlier;
+
+-- Requests for erasure that are passed on, one for each registry. A row never changes.
+CREATE TABLE erasure_outbox (
+    id      INTEGER PRIMARY KEY,
+    url     TEXT NOT NULL,
+    domain  TEXT NOT NULL,
+    at      BIGINT NOT NULL,
+    claims  BIGINT NOT NULL,
+    content BLOB NOT NULL -- JSON: places in the ledger, and for another domain's request its signature
+);
+
+-- How far each of them has come. A row that is missing or old only has its request sent again.
+CREATE TABLE erasure_deliveries (
+    id       INTEGER PRIMARY KEY,
+    state    TEXT NOT NULL,
+    detail   TEXT NOT NULL,
+    failing  BIGINT NOT NULL,
+    tried    BIGINT NOT NULL,
+    retry_at BIGINT NOT NULL
+);
+CREATE INDEX erasure_deliveries_by_state ON erasure_deliveries (state, retry_at);
+
+-- Requests for erasure that were received.
+CREATE TABLE erasure_inbox (
+    id          INTEGER PRIMARY KEY,
+    domain      TEXT NOT NULL,
+    fingerprint TEXT NOT NULL,
+    at          BIGINT NOT NULL,
+    state       TEXT NOT NULL,
+    claims      BIGINT NOT NULL,
+    content     BLOB -- as in erasure_outbox, while it may have to be passed on
+);
+CREATE INDEX erasure_inbox_by_state ON erasure_inbox (state);
+
+-- The claims of those that are waiting or declined. A claim is in one request at most, which bounds both tables.
+CREATE TABLE erasure_inbox_claims (
+    claim   BLOB PRIMARY KEY, -- as claims.id
+    request BIGINT NOT NULL
+) WITHOUT ROWID;
+CREATE INDEX erasure_inbox_claims_by_request ON erasure_inbox_claims (request);
+
+-- The notify_ tables belong to one machine's running: no replica holds them, and no restore brings them back.
+
+-- The last of key_events that has been made into a message. It has one row.
+CREATE TABLE notify_cursor (
+    id    INTEGER PRIMARY KEY,
+    event BIGINT NOT NULL
+);
+
+CREATE TABLE notify_problems (
+    id          TEXT PRIMARY KEY,
+    scope       TEXT NOT NULL,
+    domain      TEXT NOT NULL,
+    fingerprint TEXT NOT NULL,   -- of an unknown key
+    message     TEXT NOT NULL,
+    since       BIGINT NOT NULL,
+    told        BIGINT NOT NULL, -- when it was last told; 0 before its beginning is, and after its end is
+    gone        BIGINT NOT NULL, -- since when it has not been seen
+    episodes    BIGINT NOT NULL  -- how often it has begun lately
+);
+
+CREATE TABLE notify_messages (
+    seq     INTEGER PRIMARY KEY,
+    id      TEXT NOT NULL,
+    type    TEXT NOT NULL,
+    created BIGINT NOT NULL,
+    body    TEXT NOT NULL -- JSON
+);
+
+CREATE TABLE notify_targets (
+    id            TEXT PRIMARY KEY, -- a hash: a URL or a command's arguments may be secret
+    sent          BIGINT NOT NULL,  -- the last seq that it took
+    tries         BIGINT NOT NULL,  -- failures in a row
+    failing_since BIGINT NOT NULL,
+    failure       TEXT NOT NULL
+);
