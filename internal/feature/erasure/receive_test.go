@@ -47,7 +47,7 @@ func TestARequestWaitsForTheOperatorAndRepeatsChangeNothing(t *testing.T) {
 		OK(t, i.Decline(t.Context(), entry))
 		Equal(t, "once honoured", i.take(r), receipt{Erased: 3, Unknown: 1})
 		Equal(t, "requests", i.states(), "in-1 honoured 3")
-		actions := Must(database.All(t.Context(), i.db, database.Column[string], "SELECT action FROM audit"))(t)
+		actions := Must(database.All(t.Context(), i.db, database.Column[string], "SELECT action FROM audit WHERE action LIKE 'erasure%'"))(t)
 		Equal(t, "audit", strings.Join(actions, " "), "erasure.declined erasure.honoured")
 	})
 }

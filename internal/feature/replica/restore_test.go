@@ -163,7 +163,7 @@ func TestAReplicaThatHasMoreIsNeverOverwritten(t *testing.T) {
 	for name, more := range map[string]func(*process){
 		"claims": func(p *process) { p.add(1) },
 		"a token": func(p *process) {
-			Must(p.db.Exec(t.Context(), "INSERT INTO tokens VALUES ('app', x'01', 0, '', '', 1, 0)"))(t)
+			Must(p.db.Exec(t.Context(), "INSERT INTO tokens VALUES ('app', x'01', 0, '', '', 1, 0, 0)"))(t)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -99,7 +99,7 @@ func TestEveryTableThatABackupHoldsIsFollowed(t *testing.T) {
 	daemon.fill(0)
 	command := daemon.another()
 	for table, row := range map[string]string{
-		"tokens":       `'app', x'01', 0, '', '', 1, 0`,
+		"tokens":       `'app', x'01', 0, '', '', 1, 0, 0`,
 		"seen_domains": `'a.example', 1, 1, 0`,
 		"forwards":     `'https://a.example', 2, ''`,
 	} {
@@ -135,7 +135,7 @@ func TestTheSettingsAreThoseOnDiskUnlessBroken(t *testing.T) {
 	p := newSite(t, 1).newMachine()
 	for i, edit := range []string{"# edited\n", "# edited\n[broken"} {
 		OK(t, os.WriteFile(p.config.Path, []byte(edit+"\ndata_dir = 'data'\n"+p.settings()), 0o600))
-		Must(p.db.Exec(t.Context(), "INSERT INTO tokens VALUES (?, ?, 0, '', '', 1, 0)", fmt.Sprint(i), []byte{byte(i)}))(t)
+		Must(p.db.Exec(t.Context(), "INSERT INTO tokens VALUES (?, ?, 0, '', '', 1, 0, 0)", fmt.Sprint(i), []byte{byte(i)}))(t)
 		OK(t, p.set.Sync(t.Context()))
 		Contains(t, string(Must(p.read())(t)[0].Settings), "# edited\n\ndata_dir")
 	}

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -14,12 +15,13 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
 
 var (
-	drillKills = flag.Int("kills", 4, "how many machines the replica drill kills, half of them for each store")
+	drillKills = flag.Int("kills", 0, "how many machines the replica drill kills, half of them for each store")
 	drillSeed  = flag.Uint64("drill-seed", 1, "the seed of the replica drill")
 )
 
@@ -50,7 +52,7 @@ func TestTheReplicaDrill(t *testing.T) {
 	var kills, claims, brief, lasting atomic.Int64
 	var chains errgroup.Group
 	chains.SetLimit(parallelChains)
-	for number, left := 0, (*drillKills+1)/2; left > 0; number, left = number+1, left-maxChain {
+	for number, left := 0, (cmp.Or(*drillKills, need.Size(4, 4, 20))+1)/2; left > 0; number, left = number+1, left-maxChain {
 		length := max(min(left, maxChain), 2)
 		runChain := func(t *testing.T, replica offsite, stream int) {
 			c := newChain(t, replica, rand.New(rand.NewPCG(*drillSeed, uint64(stream))))

@@ -18,7 +18,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/mir-keyd/mir-keyd/internal/cli"
-	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/publisher"
 )
@@ -95,11 +95,13 @@ resolvers = [%q]
 // start is newInstall and serve.
 func start(t *testing.T, s settings) *install { return newInstall(t, s).serve() }
 
-// eachEngine runs a test on a daemon over SQLite and on one over PostgreSQL.
+// eachEngine runs a test on a daemon over SQLite and, at full size, on one over PostgreSQL.
 func eachEngine(t *testing.T, s settings, test func(*testing.T, *install)) {
 	t.Parallel()
-	EachEngine(t, func(t *testing.T, options database.Options) {
-		s.database = options.URL
+	t.Run("sqlite", func(t *testing.T) { test(t, start(t, s)) })
+	t.Run("postgres", func(t *testing.T) {
+		need.Full(t)
+		s.database = PostgresURL(t)
 		test(t, start(t, s))
 	})
 }

@@ -79,7 +79,7 @@ func TestEveryDescribedRouteAnswersOnItsListenerAndNoOther(t *testing.T) {
 		bodies := map[string]string{
 			"sign": event, "signBatch": listOf("requests", event, "{}"), "subject": `{"userId":1}`, "submit": string(signed.Claim),
 			"verify": string(signed.Claim), "submitBatch": listOf("claims", string(signed.Claim)), "getClaims": ids, "getStandings": ids, "getProofs": ids,
-			"retract": `{"reason":"wrong"}`,
+			"retract":        `{"reason":"wrong"}`,
 			"requestErasure": i.erasureRequest(strings.Repeat("0", 64)),
 		}
 		i.token = strings.TrimSpace(i.ok("token", "create", "almighty", "--retract"))

@@ -3,7 +3,6 @@
 package internet
 
 import (
-	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -59,14 +58,10 @@ func mainTest(t *testing.T) {
 	smokeTest(t)
 }
 
-var variants = flag.Bool("variants", false, "also run the variants of each fault, which take a minute")
-
 // variantTest starts any other.
 func variantTest(t *testing.T) {
 	t.Helper()
-	if !*variants {
-		t.Skip("skipped without -variants")
-	}
+	need.Full(t)
 	mainTest(t)
 }
 

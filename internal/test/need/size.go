@@ -15,3 +15,11 @@ func Size[T any](short, usual, full T) T {
 	}
 	return usual
 }
+
+// Full skips a test unless FULL_TESTS=true, as it is in the gate.
+func Full(t testing.TB) {
+	t.Helper()
+	if !Size(false, false, true) {
+		t.Skip("skipped without FULL_TESTS=true")
+	}
+}
