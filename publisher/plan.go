@@ -94,7 +94,8 @@ func (d *domain) planFile(p *plan, ring *keystore.Ring) error {
 		}
 	}
 	if unknown > 0 {
-		return fmt.Errorf(`%s holds keys that are not in the keystore, so it is left alone; keep them with `+
+		return fmt.Errorf(`%s holds keys that are not in the keystore, so it is left alone; if they are not yours, `+
+			`delete the file, and otherwise keep them with `+
 			`"mir-keyd keys import %[1]s", or, if the data folder was lost, run "mir-keyd restore"`, d.webroot)
 	}
 	p.writeFile = true

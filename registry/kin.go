@@ -14,7 +14,8 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
 )
 
-// Kin is some claims, followed by their copies and retractions. Its three lists are indexed alike.
+// Kin is some claims, followed by those that they retract, and the copies and retractions of all these.
+// Its three lists are indexed alike.
 type Kin struct {
 	Records  []Record
 	Held     []retraction.Held
@@ -48,6 +49,9 @@ func (l *Ledger) kinUpTo(ctx context.Context, records []Record, last int64) (*Ki
 			return nil, err
 		}
 		k.add(&records[i], parsed)
+	}
+	if err := k.addTargets(ctx, l); err != nil {
+		return nil, err
 	}
 	if err := k.addCopies(ctx, l.db); err != nil {
 		return nil, err
@@ -128,6 +132,31 @@ func (k *Kin) addFound(
 		return nil
 	}
 	return err
+}
+
+// addTargets adds the claims that the retractions so far name.
+func (k *Kin) addTargets(ctx context.Context, l *Ledger) error {
+	var ids [][]byte
+	for _, held := range k.Held {
+		if notice, isRetraction := retraction.Read(held.Claim); isRetraction {
+			ids = append(ids, notice.SigHash[:idSize])
+		}
+	}
+	targets, err := recordsByID(ctx, l.db, ids)
+	if err != nil {
+		return err
+	}
+	for _, record := range targets {
+		if record.Claim == nil || k.has[record.Seq] || record.Seq > k.last {
+			continue
+		}
+		parsed, err := record.parse()
+		if err != nil {
+			return err
+		}
+		k.add(record, parsed)
+	}
+	return nil
 }
 
 // addCopies needs no index of its own, since a copy has the subject, type and timestamp of its original.

@@ -166,3 +166,11 @@ func TestErasureLeavesNothingThatConfirmsAGuess(t *testing.T) {
 		Equal(t, "requests that are forgotten", fmt.Sprint(blank), "[2]")
 	})
 }
+
+func TestARetractionThatTheReplicaLacksIsNotShown(t *testing.T) {
+	s := withKeys(t, database.Options{Dir: t.TempDir()}, map[string]claim.Key{})
+	c := shop.Sign(t, sale(0))
+	add(t, s.Ledger, entry(c), entry(retractionOf(t, shop, c, "wrong")), entry(newKey.Sign(t, sale(0))))
+	s.Ledger.AcknowledgeAfter(&fakeReplica{holds: 1})
+	Contains(t, standing(t, s, c), `"retracted":null,"supersededBy":null`)
+}

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -20,6 +21,8 @@ import (
 type changeFlags struct {
 	selectionFlags
 	dryRun, yes bool
+	// asksIfDoubtful stands in for yes, unless there is a warning.
+	asksIfDoubtful bool
 }
 
 func (f *changeFlags) define(command *cobra.Command) {
@@ -28,8 +31,23 @@ func (f *changeFlags) define(command *cobra.Command) {
 	command.Flags().BoolVar(&f.yes, "yes", false, "do not ask")
 }
 
+// reasonFlag refuses a flag as its value, which an empty shell variable leads to: it could be --dry-run.
+func reasonFlag(command *cobra.Command, reason *string, usage string) {
+	command.Flags().Func("reason", usage, func(text string) error {
+		if strings.HasPrefix(text, "--") {
+			return errors.New("that is a flag, so the reason itself is missing")
+		}
+		*reason = text
+		return nil
+	})
+}
+
 // changeWords describe a change to its operator.
-type changeWords struct{ verb, done, reason string }
+type changeWords struct {
+	verb, done, reason string
+	// doubt warns of the retractions that [amend.Tally.Doubtful] counts.
+	doubt string
+}
 
 // changed is what a change did, or would do.
 type changed struct {
@@ -75,6 +93,12 @@ func (a *app) change(
 		say = a.sayf
 	}
 	sayPlan(say, plan, words)
+	for _, asker := range slices.Sorted(maps.Keys(planned.Doubtful)) {
+		a.sayf("warning: %s by %s %s", count(planned.Doubtful[asker], "retraction"), s.labels[asker], words.doubt)
+	}
+	if planned.Selected == 0 {
+		a.sayf(`If that is a surprise, check the spelling, and repeat a flag for each value; try "mir-keyd claims list".`)
+	}
 	_ = a.stdout.Flush()
 	if f.dryRun || planned.Changed == 0 {
 		return plan, nil
@@ -84,7 +108,8 @@ func (a *app) change(
 			return changed{}, err
 		}
 	}
-	if !f.yes {
+	isRoutine := f.asksIfDoubtful && len(planned.Doubtful) == 0
+	if !f.yes && !isRoutine {
 		if err := a.confirm(ctx, "Go ahead?"); err != nil {
 			return changed{}, err
 		}
@@ -109,6 +134,7 @@ var skipReasons = map[amend.Skip]string{
 	amend.OtherDomain:      "of a domain that is not configured here",
 	amend.HasCopy:          "for which a copy stands in",
 	amend.ActiveKey:        "under the active key already",
+	amend.Overruled:        "retractions that ended with their key, and whose claims were signed again",
 	amend.Ingested:         "not signed by this installation",
 	amend.UnknownAsker: "from before tokens were recorded, so a thief may have submitted them; " +
 		"if they are yours, select them with --token unknown",

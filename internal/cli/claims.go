@@ -36,7 +36,7 @@ func (a *app) listClaimsCommand() *cobra.Command {
 }
 
 // The columns have fixed widths, since a million rows cannot wait to be aligned.
-const claimRow = "%-38s  %-20s  %-20s  %-8.8s  %-16s  %-10s  %s"
+const claimRow = "%-38s  %-20s  %-20s  %-8.8s  %-23s  %-10s  %s"
 
 func (a *app) listClaims(ctx context.Context, s selected) error {
 	listed := 0
@@ -109,7 +109,7 @@ func (a *app) retractCommand() *cobra.Command {
 	command.Example = `  mir-keyd claims retract claim_5d1f0c0e8a7b4c3d9e2f1a6b7c8d9e0f --reason "charged twice"
   mir-keyd claims retract --token shop --arrived-since 2026-03-01T09:00:00Z --reason "stolen token" --dry-run`
 	f.define(command)
-	command.Flags().StringVar(&text, "reason", "", "why, as `TEXT` that anyone can read")
+	reasonFlag(command, &text, "why, as `TEXT` that anyone can read")
 	return command
 }
 
@@ -126,7 +126,11 @@ func (a *app) resignCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.signChange(ctx, n, f, s, change, changeWords{verb: "sign again", done: "Signed again"})
+			return a.signChange(ctx, n, f, s, change, changeWords{
+				verb:  "sign again",
+				done:  "Signed again",
+				doubt: "ended with a key, and will count again; if a thief asked for that, add --except-token",
+			})
 		})
 	command.Example = "  mir-keyd claims resign --key 39d8b2c6 --except-token stolen"
 	f.define(command)

@@ -17,8 +17,8 @@ import (
 
 type eraseFlags struct {
 	changeFlags
-	reason string
-	list, passOn   bool
+	reason       string
+	list, passOn bool
 }
 
 func (a *app) eraseCommand() *cobra.Command {
@@ -33,7 +33,7 @@ func (a *app) eraseCommand() *cobra.Command {
 		})
 	command.Example = `  mir-keyd erase --user-id u-1001 --reason "ticket 4711" --pass-on`
 	f.define(command)
-	command.Flags().StringVar(&f.reason, "reason", "", "why, as `TEXT` that is kept but never served")
+	reasonFlag(command, &f.reason, "why, as `TEXT` that is kept but never served")
 	command.Flags().BoolVar(&f.list, "list", false, "list the erasures instead")
 	command.Flags().BoolVar(&f.passOn, "pass-on", false, "ask the registries that they are forwarded to for the same")
 	command.MarkFlagsMutuallyExclusive("reason", "list")
@@ -75,8 +75,13 @@ func (a *app) erase(ctx context.Context, n *node.Node, f eraseFlags, ids []strin
 
 	var result erased
 	namesOne := len(ids) == 1
-	f.yes = f.yes || namesOne // scripts rely on that
-	words := changeWords{verb: "erase", done: "Erased", reason: terminal.Line(f.reason)}
+	f.asksIfDoubtful = namesOne // scripts rely on that
+	words := changeWords{
+		verb:   "erase",
+		done:   "Erased",
+		reason: terminal.Line(f.reason),
+		doubt:  "will count no more, so the retracted claim stands again until you retract it anew",
+	}
 	result.changed, err = a.change(ctx, f.changeFlags, s, s.claims.Erase(s.Selection, words.reason, queue), words, nil)
 	if f.dryRun && err == nil {
 		report(a, result, func() { a.printChange(result.changed, words) })

@@ -13,6 +13,13 @@ type nextStep struct {
 
 var needsNoQuotes = regexp.MustCompile(`^[\w@%+=:,./-][\w@%+=:,./#-]*$`)
 
+func shellWord(text string) string {
+	if needsNoQuotes.MatchString(text) {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}
+
 // nextStep writes the command so that it can be pasted into a shell.
 func (a *app) nextStep(why string, args ...string) nextStep {
 	if a.configFlag != "" {
@@ -20,10 +27,7 @@ func (a *app) nextStep(why string, args ...string) nextStep {
 	}
 	words := []string{"mir-keyd"}
 	for _, arg := range args {
-		if !needsNoQuotes.MatchString(arg) {
-			arg = "'" + strings.ReplaceAll(arg, "'", `'\''`) + "'"
-		}
-		words = append(words, arg)
+		words = append(words, shellWord(arg))
 	}
 	return nextStep{Why: why, Command: strings.Join(words, " ")}
 }

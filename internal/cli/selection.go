@@ -204,10 +204,10 @@ func (s selected) describe() string {
 	add("--type ", s.Types)
 	add("--key ", s.Keys)
 	for _, asker := range s.Askers {
-		parts = append(parts, "--token "+s.askers[asker].ID)
+		parts = append(parts, "--token "+shellWord(s.askers[asker].ID))
 	}
 	for _, asker := range s.Except {
-		parts = append(parts, "--except-token "+s.askers[asker].ID)
+		parts = append(parts, "--except-token "+shellWord(s.askers[asker].ID))
 	}
 	addTime := func(flag string, t *time.Time) {
 		if t != nil {

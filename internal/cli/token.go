@@ -38,7 +38,11 @@ func (a *app) revokeToken(ctx context.Context, s *node.Storage, _ *config.Config
 	}
 	var next []nextStep
 	for _, t := range tokens {
-		if !t.Partner && (t.Name == args[0] || t.ID == args[0]) {
+		if t.Name != args[0] && t.ID != args[0] {
+			continue
+		}
+		next = append(next, a.nextStep("To replace it with one of the same scope:", createLike(t)...))
+		if !t.Partner {
 			const why = `Its claims stay valid. If it was stolen, list them; "claims retract" takes the same flags.`
 			next = append(next, a.nextStep(why, "claims", "list", "--token", t.ID))
 		}
@@ -48,6 +52,27 @@ func (a *app) revokeToken(ctx context.Context, s *node.Storage, _ *config.Config
 		a.printNext(next)
 	})
 	return nil
+}
+
+// createLike returns the arguments that create a token with the name, scope and lifetime of another.
+func createLike(t token.Token) []string {
+	args := []string{"token", "create", t.Name}
+	for _, domain := range t.Domains {
+		args = append(args, "--domain", domain)
+	}
+	for _, glob := range t.Types {
+		args = append(args, "--type", glob)
+	}
+	if t.Expires != nil {
+		args = append(args, "--expires", typed.FormatDuration(max(t.Expires.Sub(t.Created), time.Second)))
+	}
+	if t.Retract {
+		args = append(args, "--retract")
+	}
+	if t.Partner {
+		args = append(args, "--partner")
+	}
+	return args
 }
 
 func (a *app) createTokenCommand() *cobra.Command {

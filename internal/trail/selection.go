@@ -53,7 +53,7 @@ func (s *Selection) Has(stored Stored) bool {
 		}
 	}
 	return !s.IsEmpty() &&
-		stored.Seq <= s.Last &&
+		stored.Seq <= s.Last && // a claim's kin may be later
 		allows(s.Domains, strings.ToLower(c.Domain())) &&
 		allows(s.Subjects, c.Subject()) &&
 		allows(s.Types, strings.ToLower(c.Type())) &&

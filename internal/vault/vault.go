@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 )
 
 // checkName names an empty secret that every database with a master key has. All
@@ -89,15 +90,23 @@ func (v *Vault) currentKey(ctx context.Context, q database.Querier) (*masterKey,
 		if _, writing := q.(*database.Tx); writing {
 			return nil, errRotated
 		}
-		return v.runAgain(ctx, check)
+		key, err := v.runAgain(ctx, check)
+		if err != nil {
+			return nil, fmt.Errorf("%w: %w", errOutdated, err)
+		}
+		return key, nil
 	}
 	key, err := source.find(ctx, check)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", errOutdated, err)
 	}
 	v.master.Store(key)
 	return key, nil
 }
+
+// errOutdated is what an app is told. Without it, the database would be blamed.
+var errOutdated = httpapi.Unavailable("SETTINGS_OUTDATED", 5*time.Second,
+	"the master key has been rotated; have the settings name the new one, and reload the daemon")
 
 // sealed returns a secret's box, or an error that is [fs.ErrNotExist].
 func sealed(ctx context.Context, q database.Querier, name string) ([]byte, error) {

@@ -36,6 +36,8 @@ type Change struct {
 	// plan returns the claims to change for the selected one at index i, and why that one is not among them.
 	plan  func(b *batch, i int) (chosen []int, skip Skip)
 	apply applyFunc
+	// isDoubtful, if set, says whether to change a claim would alter which retractions count.
+	isDoubtful func(b *batch, i int) bool
 }
 
 // applyFunc changes the chosen claims, and reports which of them it did change.
@@ -68,7 +70,7 @@ func (c *Change) Run(ctx context.Context, description string, progress func(clai
 	tally, err := c.walk(ctx, c.apply, progress)
 	detail := fmt.Sprintf("%d %s: %s", tally.Changed, c.verb, description)
 	if err != nil {
-		detail = "not finished after " + detail
+		detail = "not finished, after at least " + detail
 	}
 	ctx = context.WithoutCancel(ctx)
 	return tally, errors.Join(err, c.DB.Write(ctx, func(tx *database.Tx) error {
@@ -124,7 +126,7 @@ func (c *Change) do(ctx context.Context, apply applyFunc, records []registry.Rec
 		changed, err := apply(ctx, b, chosen)
 		for n, done := range changed {
 			if done {
-				tally.noteChanged(&b.Records[chosen[n]])
+				tally.noteChanged(&b.Records[chosen[n]], c.isDoubtful != nil && c.isDoubtful(b, chosen[n]))
 			}
 		}
 		if !errors.Is(err, registry.ErrOvertaken) {

@@ -246,6 +246,10 @@ func TestAChangeThatIsInterruptedOrRacedDoesNothingTwice(t *testing.T) {
 		racing.Wait()
 		Equal(t, "claims and retractions", s.size(), 2*n)
 		Equal(t, "once more", s.retract(*everything), "0 map[retracted:2700 retraction:2700]")
+
+		before := s.now(trail.Selection{Subjects: list(s.claim(ids[0]).Subject())})
+		s.sign(s.app, 3)
+		Equal(t, "claims that came after the count", s.run(s.Claims().Retract(before, "late")), "0 map[retracted:900 retraction:900]")
 	})
 }
 
@@ -313,7 +317,12 @@ func TestAStolenTokensRetractionsEndWithTheKey(t *testing.T) {
 	Fails(t, Must(s.Signer.Sign(t.Context(), s.thief, list(request)))(t)[0].Err, "sigHash")
 	Equal(t, "at first", s.states(id), "r")
 
-	Equal(t, "copies", s.resign(trail.Selection{Keys: list(s.revoke(theft)), Except: list(s.thief.Asker)}), "1 map[]")
+	old := trail.Selection{Keys: list(s.revoke(theft))}
+	planned := Must(Must(s.Claims().Resign(t.Context(), s.now(old)))(t).Count(t.Context(), quietly))(t)
+	Equal(t, "retractions to warn of", planned.Doubtful[s.thief.Asker], 1)
+	Equal(t, "copies", s.resign(trail.Selection{Keys: old.Keys, Except: list(s.thief.Asker)}), "1 map[]")
+	Equal(t, "all, later", s.resign(old), "0 map[hasCopy:1 overruled:1]")
+	Equal(t, "retractions, later", s.resign(trail.Selection{Types: list(request.Type)}), "0 map[overruled:1]")
 	Equal(t, "at last", s.states(s.copyOf(id)), ".")
 }
 

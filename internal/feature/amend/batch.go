@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
 	"github.com/mir-keyd/mir-keyd/internal/trail"
 	"github.com/mir-keyd/mir-keyd/registry"
 )
@@ -16,6 +17,8 @@ type batch struct {
 	given int
 	// size is that of the ledger before the kin were read.
 	size int64
+	// targets holds, by the index of a retraction, the family that it names.
+	targets map[int]*retraction.Family
 }
 
 func (c Claims) readBatch(ctx context.Context, s *trail.Selection, records []registry.Record) (*batch, error) {
@@ -24,7 +27,16 @@ func (c Claims) readBatch(ctx context.Context, s *trail.Selection, records []reg
 		return nil, err
 	}
 	kin, err := c.Signer.Ledger.KinOf(ctx, records)
-	return &batch{Kin: kin, selection: s, given: len(records), size: size}, err
+	if err != nil {
+		return nil, err
+	}
+	b := &batch{Kin: kin, selection: s, given: len(records), size: size, targets: map[int]*retraction.Family{}}
+	for _, family := range kin.Families {
+		for _, i := range family.Retractions {
+			b.targets[i] = family
+		}
+	}
+	return b, nil
 }
 
 func (b *batch) isSelected(i int) bool {

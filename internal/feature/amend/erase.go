@@ -2,6 +2,7 @@ package amend
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
@@ -42,7 +43,21 @@ func (c Claims) Erase(s *trail.Selection, reason string, along func(*database.Tx
 		}
 		return changed, nil
 	}
-	return &Change{Claims: c, selection: s, action: "claims.erased", verb: "erased", plan: planErasure, apply: apply}
+	return &Change{
+		Claims:     c,
+		selection:  s,
+		action:     "claims.erased",
+		verb:       "erased",
+		plan:       planErasure,
+		apply:      apply,
+		isDoubtful: (*batch).unretracts,
+	}
+}
+
+// unretracts reports whether a claim is the retraction of one that is not erased with it.
+func (b *batch) unretracts(i int) bool {
+	target := b.targets[i]
+	return target != nil && target.RetractedBy == i && !slices.ContainsFunc(target.Members, b.isSelected)
 }
 
 // planErasure has an ID name its copies too, which hold the same content. A filter takes only what it selects.

@@ -29,11 +29,12 @@ func (c Claims) Resign(ctx context.Context, s *trail.Selection) (*Change, error)
 	}
 
 	return &Change{
-		Claims:    c,
-		selection: s,
-		action:    "claims.resigned",
-		verb:      "signed again",
-		plan:      r.plan,
+		Claims:     c,
+		selection:  s,
+		action:     "claims.resigned",
+		verb:       "signed again",
+		plan:       r.plan,
+		isDoubtful: (*batch).revives,
 		apply: func(ctx context.Context, b *batch, chosen []int) ([]bool, error) {
 			return c.issue(ctx, b, chosen, b.copies(chosen))
 		},
@@ -52,6 +53,8 @@ func (r resigner) plan(b *batch, i int) ([]int, Skip) {
 		return nil, Ingested
 	case !b.isOurs(i):
 		return nil, UnknownAsker
+	case b.isOverruled(i):
+		return nil, Overruled
 	}
 
 	family := b.Families[i]
@@ -61,7 +64,8 @@ func (r resigner) plan(b *batch, i int) ([]int, Skip) {
 		var carried []int
 		for _, retraction := range family.Retractions {
 			isLeftOut := b.firstOf(retraction, isOursAndSelected) < 0
-			if decides && isLeftOut && b.firstOf(retraction, b.isOurs) == retraction && r.covered(b, retraction) == "" {
+			isDue := b.firstOf(retraction, b.isOurs) == retraction && r.covered(b, retraction) == ""
+			if decides && isLeftOut && isDue && !b.isOverruled(retraction) {
 				carried = append(carried, retraction)
 			}
 		}
@@ -87,8 +91,23 @@ func (b *batch) isOurs(i int) bool {
 // mayBeOurRetraction gives one from before the trail the benefit of the doubt, which signs nothing.
 func (b *batch) mayBeOurRetraction(i int) bool {
 	asker := b.Records[i].Asker
-	return asker != trail.Ingested && !b.selection.Excludes(asker)
+	return asker != trail.Ingested && !b.selection.Excludes(asker) && !b.isOverruled(i)
 }
+
+// isOverruled reports whether a claim is a retraction that ended with its key, and that the operator has since
+// passed over by signing its claim again. It was a thief's, and no later command may bring it back.
+func (b *batch) isOverruled(i int) bool {
+	target := b.targets[i]
+	if target == nil || target.RetractedBy >= 0 {
+		return false
+	}
+	return slices.ContainsFunc(target.Members, func(member int) bool {
+		return b.Records[member].Asker.IsCopy() && b.Records[member].Seq > b.Records[i].Seq
+	})
+}
+
+// revives reports whether a copy of the claim would have a retraction count again.
+func (b *batch) revives(i int) bool { return b.targets[i] != nil && b.targets[i].RetractedBy < 0 }
 
 // covered says why a claim needs no copy, or returns "".
 func (r resigner) covered(b *batch, i int) Skip {

@@ -16,6 +16,7 @@ const (
 	HasCopy          Skip = "hasCopy"
 	ActiveKey        Skip = "activeKey"
 	Ingested         Skip = "ingested"
+	Overruled        Skip = "overruled"
 	UnknownAsker     Skip = "unknown"
 )
 
@@ -28,10 +29,17 @@ type Tally struct {
 	// ByAsker and Domains describe the claims that are changed.
 	ByAsker map[trail.Asker]int64
 	Domains map[string]bool
+	// Doubtful counts the retractions that are made to count again by a copy, or to count no more by an erasure.
+	Doubtful map[trail.Asker]int64
 }
 
 func newTally() *Tally {
-	return &Tally{Skipped: map[Skip]int64{}, ByAsker: map[trail.Asker]int64{}, Domains: map[string]bool{}}
+	return &Tally{
+		Skipped:  map[Skip]int64{},
+		ByAsker:  map[trail.Asker]int64{},
+		Domains:  map[string]bool{},
+		Doubtful: map[trail.Asker]int64{},
+	}
 }
 
 func (t *Tally) note(skip Skip) {
@@ -41,10 +49,13 @@ func (t *Tally) note(skip Skip) {
 	}
 }
 
-func (t *Tally) noteChanged(record *registry.Record) {
+func (t *Tally) noteChanged(record *registry.Record, doubtful bool) {
 	t.Changed++
 	t.ByAsker[record.Asker.Original()]++
 	t.Domains[record.Domain] = true
+	if doubtful {
+		t.Doubtful[record.Asker.Original()]++
+	}
 }
 
 func (t *Tally) add(other *Tally) {
@@ -55,6 +66,9 @@ func (t *Tally) add(other *Tally) {
 	}
 	for asker, n := range other.ByAsker {
 		t.ByAsker[asker] += n
+	}
+	for asker, n := range other.Doubtful {
+		t.Doubtful[asker] += n
 	}
 	for domain := range other.Domains {
 		t.Domains[domain] = true

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/internal/database"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -53,6 +54,15 @@ func TestRetractingOverHTTP(t *testing.T) {
 		Equal(t, "its metadata", string(retraction.parsed(t).Metadata()), `{"reason":"<b>twice</b>","sigHash":"`+wrong.SigHash+`"}`)
 		retract(retraction.ClaimID, reason).want(400, "final")
 		Contains(t, i.ok("audit"), wrong.ClaimID+" by token support#1")
+		Contains(t, i.exits(2, "", "erase", retraction.ClaimID, "--reason=x"), "stands again", "--yes")
+
+		// As an older release would have left it.
+		i.kill()
+		db := OpenDatabase(t, database.Options{Dir: i.path("mir-keyd-data"), URL: i.database})
+		for _, undo := range []string{"UPDATE claims SET asker = 0", "DELETE FROM asked", "DELETE FROM retractions"} {
+			Must(db.Exec(t.Context(), undo))(t)
+		}
+		i.launch().get("/v1/claims/"+wrong.ClaimID+"/status").want(200, retraction.ClaimID)
 
 		for _, path := range []string{"/v1/claims?domain=shop.test", "/v1/claims/" + retraction.ClaimID + "/status", "/?q=" + retraction.ClaimID} {
 			Equal(t, path+" shows the trail", strings.Contains(i.get(path).body, "support"), false)
@@ -84,7 +94,8 @@ func TestSelectionsOnTheCommandLine(t *testing.T) {
 
 	for args, want := range map[string]string{
 		"erase --reason=x --yes":                                                 "say which claims",
-		"erase --reason=x --yes --domain=shop.test --user-id=":                   "empty",
+		"erase --reason=x --yes --domain=shop.test --user-id=":                   "it is empty",
+		"erase --domain=shop.test --yes --reason --dry-run":                      "the reason itself is missing",
 		"erase --reason=for:u-1001 --yes --user-id=u-1001":                       "holds the user's ID",
 		"erase --reason=x --domain=shop.test":                                    "--yes",
 		"claims resign --yes --except-token=ap":                                  "no token has been named",

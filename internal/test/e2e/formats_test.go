@@ -45,6 +45,7 @@ func checkFixture(t *testing.T, folder string, restore ...string) {
 		Equal(t, name+": rejections", strings.Contains(i.verdictsByDocument(claimLines(records)), "REJECT"), false)
 		i.sign(event).want(201, records[0].parsed(t).Subject())
 		Contains(t, i.ok("erase", "--list")+i.ok("token", "list"), "asked for", "old-app")
+		Contains(t, i.ok("claims", "list", "--json", records[0].ClaimID), `"token":"unknown"`)
 		auditLog(t, i, records)
 	}
 }

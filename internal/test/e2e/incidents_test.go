@@ -212,7 +212,7 @@ func aStolenToken(x *incident) {
 	x.forged = append(x.forged, x.sign(event).want(201).record(), x.sign(backdated(1)).want(201).record())
 	x.callLocal("POST", "/v1/claims/"+x.honest[0].ClaimID+"/retract", `{"reason":"spite"}`).want(201)
 
-	Contains(x.t, x.next(0), "mir-keyd claims list --token shop#2")
+	Contains(x.t, x.next(0), "mir-keyd claims list --token shop#2", "mir-keyd token create shop --retract")
 	x.sign(event).want(401)
 	Contains(x.t, x.next(0), x.forged[0].ClaimID, x.forged[1].ClaimID)
 	Contains(x.t, x.next(0), "2 to retract")
@@ -369,6 +369,7 @@ func aStolenHost(x *incident) {
 
 	x.signHonestly()
 	x.forged = append(x.forged, decode[record](x.t, x.ok("sign", "--type", "account.verified", "--user-id", "thief", "--records")))
+	x.ok("claims", "retract", x.honest[0].ClaimID, "--reason", "spite", "--yes")
 	x.token = strings.TrimSpace(x.ok("token", "create", "backdoor"))
 	x.forged = append(x.forged, x.sign(backdated(1)).want(201).record())
 	x.awaitForwarding()
