@@ -80,6 +80,7 @@ linters:
             - "${base-path}/internal/aside/**"
             - "${base-path}/internal/audit/**"
             - "${base-path}/internal/trail/**"
+            - "${base-path}/internal/runs/**"
             - "!$test"
           deny:
             - pkg: github.com/mir-keyd/mir-keyd/
@@ -103,6 +104,7 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/aside
             - github.com/mir-keyd/mir-keyd/internal/audit
             - github.com/mir-keyd/mir-keyd/internal/trail
+            - github.com/mir-keyd/mir-keyd/internal/runs
         core: # readable without any feature
           list-mode: lax
           files:
@@ -133,6 +135,7 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/aside
             - github.com/mir-keyd/mir-keyd/internal/audit
             - github.com/mir-keyd/mir-keyd/internal/trail
+            - github.com/mir-keyd/mir-keyd/internal/runs
             - github.com/mir-keyd/mir-keyd/keystore
             - github.com/mir-keyd/mir-keyd/registry
             - github.com/mir-keyd/mir-keyd/publisher
@@ -164,6 +167,7 @@ linters:
             - github.com/mir-keyd/mir-keyd/internal/aside
             - github.com/mir-keyd/mir-keyd/internal/audit
             - github.com/mir-keyd/mir-keyd/internal/trail
+            - github.com/mir-keyd/mir-keyd/internal/runs
             - github.com/mir-keyd/mir-keyd/keystore
             - github.com/mir-keyd/mir-keyd/registry
             - github.com/mir-keyd/mir-keyd/publisher

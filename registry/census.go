@@ -6,41 +6,34 @@ import (
 	"hash/maphash"
 	"maps"
 	"slices"
-	"strconv"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
+	"github.com/mir-keyd/mir-keyd/internal/runs"
 )
 
 // A summary counts from the subject's index, and reads only the claims that may be copies or be retracted.
 
-// indexed is a claim as the subject's index has it.
-type indexed struct{ seq, stream, timestamp int64 }
-
 // census is the newest claims of a subject.
 type census struct {
-	subject string
-	claims  []indexed
+	list    *runs.List
+	claims  []runs.Entry
 	streams map[int64]streamName
 }
 
-func (l *Ledger) takeCensus(ctx context.Context, q Query, limit int) (c census, err error) {
-	where, args := q.subjectFilter()
-	query := "SELECT seq, stream, ts FROM claims WHERE " + where +
-		" ORDER BY ts DESC, seq DESC LIMIT " + strconv.Itoa(limit)
-	scan := func(rows *sql.Rows, i *indexed) error { return rows.Scan(&i.seq, &i.stream, &i.timestamp) }
-	c.claims, err = database.All(ctx, l.db, scan, query, args...)
+func (m subjectMatches) takeCensus(ctx context.Context, limit int) (c census, err error) {
+	c.list = m.list
+	c.claims, err = m.list.First(ctx, m.part, limit)
 	if err != nil {
 		return c, err
 	}
 
-	c.subject = q.subject
 	c.streams = map[int64]streamName{}
 	for _, one := range c.claims {
-		c.streams[one.stream] = streamName{}
+		c.streams[one.Group] = streamName{}
 	}
-	err = database.EachIn(ctx, l.db, func(rows *sql.Rows) error {
+	err = database.EachIn(ctx, m.ledger.db, func(rows *sql.Rows) error {
 		var id int64
 		var name streamName
 		err := rows.Scan(&id, &name.domain, &name.claimType)
@@ -50,47 +43,62 @@ func (l *Ledger) takeCensus(ctx context.Context, q Query, limit int) (c census, 
 	return c, err
 }
 
-// doubtful returns the claims that share their stream and instant with another, or that a retraction names.
-func (c census) doubtful(ctx context.Context, q database.Querier) ([]int64, error) {
-	named, all, err := c.named(ctx, q)
+// doubtful returns the claims that share their instant with another, or that a retraction names.
+func (c census) doubtful(ctx context.Context, l *Ledger) ([]int64, error) {
+	named, all, err := c.named(ctx, l)
 	if err != nil {
 		return nil, err
 	}
-	atOnce := make(map[indexed]int, len(c.claims))
-	for _, one := range c.claims {
-		atOnce[indexed{stream: one.stream, timestamp: one.timestamp}]++
-	}
 	var seqs []int64
-	for _, one := range c.claims {
-		if all || named[one.seq] || atOnce[indexed{stream: one.stream, timestamp: one.timestamp}] > 1 {
-			seqs = append(seqs, one.seq)
+	for start, end := 0, 0; start < len(c.claims); start = end { // they are in order of time
+		for end < len(c.claims) && c.claims[end].Time == c.claims[start].Time {
+			end++
+		}
+		for _, one := range c.claims[start:end] {
+			if all || named[one.Row] || end-start > 1 {
+				seqs = append(seqs, one.Row)
+			}
 		}
 	}
 	return seqs, nil
 }
 
 // named returns the claims that retractions name. With more retractions than claims, all stands in for them.
-func (c census) named(ctx context.Context, q database.Querier) (named map[int64]bool, all bool, err error) {
+func (c census) named(ctx context.Context, l *Ledger) (named map[int64]bool, all bool, err error) {
 	domains := map[string]bool{}
 	for _, name := range c.streams {
 		domains[name.domain] = true
 	}
-	var ids [][]byte
-	for domain := range domains {
-		some, err := retractedIDs(ctx, q, domain, c.subject, len(c.claims))
-		ids = append(ids, some...)
-		if err != nil || len(ids) >= len(c.claims) {
-			return nil, true, err
-		}
+	part := upTo(allShown)
+	part.Groups = map[int64]bool{}
+	err = database.EachIn(ctx, l.db, func(rows *sql.Rows) error {
+		var id int64
+		err := rows.Scan(&id)
+		part.Groups[id] = true
+		return err
+	}, "SELECT id FROM streams WHERE "+isRetractionStream+" AND domain IN", slices.Collect(maps.Keys(domains)))
+	if err != nil || len(part.Groups) == 0 {
+		return nil, false, err
+	}
+	retractions, err := c.list.First(ctx, part, len(c.claims))
+	if err != nil || len(retractions) == len(c.claims) {
+		return nil, true, err
 	}
 
+	var keys []uint64
+	err = eachParsed(ctx, l.db, rowsOfEntries(retractions), func(_ *Record, parsed *claim.Claim) error {
+		notice, _ := retraction.Read(parsed) // one that is malformed names no claim
+		keys = append(keys, keyOf(notice.SigHash[:]))
+		return nil
+	})
+	if err != nil {
+		return nil, false, err
+	}
+	targets, err := l.findIDs(ctx, keys)
 	named = map[int64]bool{}
-	err = database.EachIn(ctx, q, func(rows *sql.Rows) error {
-		var seq int64
-		err := rows.Scan(&seq)
-		named[seq] = true
-		return err
-	}, "SELECT seq FROM claims WHERE id IN", ids)
+	for _, e := range targets {
+		named[e.Row] = true
+	}
 	return named, false, err
 }
 
@@ -106,7 +114,7 @@ func (l *Ledger) familiesIn(ctx context.Context, c census) (families, error) {
 	if err != nil {
 		return f, err
 	}
-	doubtful, err := c.doubtful(ctx, l.db)
+	doubtful, err := c.doubtful(ctx, l)
 	if err != nil {
 		return f, err
 	}
@@ -122,7 +130,7 @@ func (l *Ledger) familiesIn(ctx context.Context, c census) (families, error) {
 			return f, err
 		}
 		chosen := kin.Held
-		if err := kin.resolve(ctx, l.db); err != nil {
+		if err := kin.resolve(ctx, l); err != nil {
 			return f, err
 		}
 		for i, held := range chosen {

@@ -3,7 +3,6 @@ package registry
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	"maps"
 	"net/http"
 	"slices"
@@ -13,6 +12,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/runs"
 	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
@@ -33,6 +33,8 @@ type commit struct {
 
 	last     lastClaim
 	frontier frontier
+	// The last rows of those tables, known only if the group adds to them.
+	lastRequest, lastRetraction int64
 	// conditions holds the result of each condition that has been checked.
 	conditions map[Condition]bool
 	// records and replays hold what the group could collide with: both what was
@@ -49,16 +51,13 @@ type commit struct {
 	// What write will store. Rows are flat lists of column values.
 	blocks          []block
 	claimRows       []any
+	erasedRows      []any
 	idempotencyRows []any
 	hashRows        []any
 	retractionRows  []any
 	asked           map[trail.Asker]asked
-}
-
-// replay is the request that first used an idempotency key, and the claim that it got.
-type replay struct {
-	request [32]byte
-	record  *Record
+	// What the indexes gain.
+	newIDs, newSubjects, newRequests, newRetractions []runs.Entry
 }
 
 func (l *Ledger) newCommit() *commit {
@@ -98,6 +97,9 @@ func (l *Ledger) commit(ctx context.Context, group []*submission) error {
 
 	// Only what has committed may be remembered.
 	l.remember(c)
+	for _, g := range c.growths() {
+		g.index.Appended(g.entries)
+	}
 	return nil
 }
 
@@ -110,12 +112,16 @@ func (l *Ledger) remember(c *commit) {
 }
 
 func (c *commit) readState(ctx context.Context, group []*submission) (err error) {
-	var ids, keys [][]byte
+	var ids, targets []uint64
+	var keys [][]byte
 	outsideDomains := map[string]bool{}
 	for _, s := range group {
 		for i := range s.entries {
 			hash := s.entries[i].Claim.SigHash()
-			ids = append(ids, hash[:idSize])
+			ids = append(ids, keyOf(hash[:]))
+			if t := s.entries[i].retracts; t != nil {
+				targets = append(targets, keyOf(t[:]))
+			}
 			if idempotency := s.entries[i].Idempotency; idempotency != nil {
 				keys = append(keys, idempotency.Key[:])
 			}
@@ -134,7 +140,11 @@ func (c *commit) readState(ctx context.Context, group []*submission) (err error)
 	if err != nil {
 		return err
 	}
-	c.records, err = recordsByID(ctx, c.tx, ids)
+	known, err := c.ledger.index.ids.FindUpTo(ctx, c.tx, c.last.seq, ids)
+	if err != nil {
+		return err
+	}
+	c.records, err = recordsByID(ctx, c.tx, known)
 	if err != nil {
 		return err
 	}
@@ -142,34 +152,10 @@ func (c *commit) readState(ctx context.Context, group []*submission) (err error)
 	if err != nil {
 		return err
 	}
-	if err := c.readRetractions(ctx, group); err != nil {
+	if err := c.readRetractions(ctx, targets); err != nil {
 		return err
 	}
 	return c.readReplays(ctx, keys)
-}
-
-func (c *commit) readReplays(ctx context.Context, keys [][]byte) error {
-	bySeq := map[int64]*Record{} // filled in afterwards, as a scan must not query
-	scan := func(rows *sql.Rows) error {
-		var key, request [32]byte
-		var seq int64
-		err := rows.Scan(hashColumn{&key}, hashColumn{&request}, &seq)
-		if bySeq[seq] == nil {
-			bySeq[seq] = new(Record)
-		}
-		c.replays[key] = replay{request: request, record: bySeq[seq]}
-		return err
-	}
-	const query = "SELECT key, request, seq FROM idempotency WHERE key IN"
-	if err := database.EachIn(ctx, c.tx, scan, query, keys); err != nil {
-		return err
-	}
-
-	records, err := recordsAt(ctx, c.tx, slices.Collect(maps.Keys(bySeq)))
-	for _, record := range records {
-		*bySeq[record.Seq] = record
-	}
-	return err
 }
 
 // holds checks a condition once in each commit. A nil condition always holds.
@@ -216,8 +202,8 @@ func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
 
 	record := newRecord(entry.Claim, entry.Text, c.now)
 	if known := c.records[record.id()]; known != nil {
-		if known.contentHash != record.contentHash {
-			return Outcome{Err: errSigReused}, nil
+		if same, err := known.hasContentOf(record); !same {
+			return Outcome{Err: cmp.Or[error](err, errSigReused)}, nil
 		}
 		if !entry.MustBeNew {
 			c.bindIdempotencyKey(entry, known)
@@ -256,30 +242,4 @@ func (c *commit) addNew(ctx context.Context, entry *Entry, record *Record) (Outc
 	c.records[record.id()] = record
 	c.bindIdempotencyKey(entry, record)
 	return Outcome{Record: record, Fate: Stored}, nil
-}
-
-// bindIdempotencyKey has later uses of the entry's key, if it has one, answered with record.
-func (c *commit) bindIdempotencyKey(entry *Entry, record *Record) {
-	idempotency := entry.Idempotency
-	if idempotency == nil {
-		return
-	}
-	c.replays[idempotency.Key] = replay{request: idempotency.Request, record: record}
-	c.idempotencyRows = append(c.idempotencyRows,
-		idempotency.Key[:], idempotency.Request[:], record.Seq, database.Micros(c.now))
-}
-
-// idempotencyLifetime is twice the day that is promised.
-const idempotencyLifetime = 48 * time.Hour
-
-// ForgetOldRequests drops expired idempotency keys, a few at a time, so that
-// signing is never held up for long.
-func (l *Ledger) ForgetOldRequests(ctx context.Context) error {
-	const remove = "DELETE FROM idempotency WHERE key IN (SELECT key FROM idempotency WHERE created < ? LIMIT 500)"
-	for {
-		dropped, err := l.db.Exec(ctx, remove, database.Micros(l.now().Add(-idempotencyLifetime)))
-		if err != nil || dropped == 0 {
-			return err
-		}
-	}
 }

@@ -190,7 +190,7 @@ func TestErasedStaysErasedInACopy(t *testing.T) {
 
 func TestKeysInACopy(t *testing.T) {
 	clock := NewClock()
-	clock.Advance(-idempotencyLifetime - time.Hour)
+	clock.Advance(-IdempotencyLifetime - time.Hour)
 	original := NewLedger(OpenDatabase(t, database.Options{Dir: t.TempDir()}), clock.Now)
 	entries := numbered(t, 0, 7)
 	var stretches [][]byte

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -16,11 +17,12 @@ import (
 
 // IsLedgerTable reports whether [CopyIn] rebuilds a table.
 func IsLedgerTable(name string) bool {
-	tables := []string{"claims", "streams", "blocks", "log_hashes", "idempotency", "asked", "retractions"}
-	return slices.Contains(tables, name)
+	tables := []string{"claims", "streams", "blocks", "key_spans", "log_hashes", "idempotency", "asked", "retractions"}
+	return slices.Contains(tables, name) || strings.HasPrefix(name, "index_")
 }
 
-// CopyIn fills an empty ledger inside tx from what [CopyOut] wrote. It does not verify signatures.
+// CopyIn fills an empty ledger inside tx from what [CopyOut] wrote. It does not verify signatures, and leaves
+// the indexes to [Ledger.CatchUp].
 //
 // each calls add with each stretch's bytes, in order. add reads them to their end, in another goroutine.
 // progress gets the number of claims stored since its last call. After an error, tx must not commit.
@@ -58,9 +60,10 @@ func CopyIn(
 
 // loader stores stretches. Its ledger serves only to carry the tree and the streams from one part to the next.
 type loader struct {
-	ledger   *Ledger
-	tx       *database.Tx
-	progress func(claims int)
+	ledger      *Ledger
+	tx          *database.Tx
+	progress    func(claims int)
+	retractions int64
 }
 
 func (in *loader) size() int64 { return in.ledger.frontier.size }
@@ -102,14 +105,14 @@ func (in *loader) store(ctx context.Context, p part) error {
 	if err := in.storeClaims(ctx, p.claims); err != nil {
 		return err
 	}
-	expiry := database.Micros(in.ledger.now().Add(-idempotencyLifetime))
-	rows := make([]any, 0, len(p.keys)*keyColumns)
+	expiry := database.Micros(in.ledger.now().Add(-IdempotencyLifetime))
+	rows := make([]any, 0, len(p.keys)*4)
 	for i := range p.keys {
 		if k := &p.keys[i]; k.created >= expiry {
 			rows = append(rows, k.Key[:], k.Request[:], k.seq, k.created)
 		}
 	}
-	return in.tx.Insert(ctx, "copied_keys "+keyColumnNames, keyColumns, rows)
+	return in.tx.Insert(ctx, "copied_keys (key, request, seq, created)", 4, rows)
 }
 
 func (in *loader) storeClaims(ctx context.Context, claims []claimRow) error {
@@ -125,6 +128,7 @@ func (in *loader) storeClaims(ctx context.Context, claims []claimRow) error {
 	c := in.ledger.newCommit()
 	c.tx = in.tx
 	c.frontier = in.ledger.frontier
+	c.lastRetraction = in.retractions
 	c.claimRows = make([]any, 0, len(claims)*claimColumns)
 	for _, next := range claims {
 		listed := slices.Contains(erasures, c.frontier.size+1)
@@ -136,6 +140,7 @@ func (in *loader) storeClaims(ctx context.Context, claims []claimRow) error {
 		return err
 	}
 	in.ledger.remember(c)
+	in.retractions = c.lastRetraction
 	in.progress(len(claims))
 	return nil
 }
@@ -162,10 +167,12 @@ func (in *loader) insert(ctx context.Context, c *commit, next claimRow, listed b
 
 // finish stores the keys, and removes what refers to claims that did not come: their numbers will be used again.
 func (in *loader) finish(ctx context.Context) error {
-	// Of a key's uses, the latest is inserted first, and so stays.
-	const keepKeys = "INSERT INTO idempotency " + keyColumnNames + `
-		SELECT key, CASE WHEN seq IN (SELECT seq FROM erasures) THEN ? ELSE request END, seq, created
-		FROM copied_keys WHERE seq BETWEEN 1 AND ? ORDER BY key, created DESC ON CONFLICT (key) DO NOTHING`
+	// Of a key's uses, the latest stays.
+	const keepKeys = `INSERT INTO idempotency (id, key, request, seq, created)
+		SELECT ROW_NUMBER() OVER (ORDER BY created, seq), key,
+			CASE WHEN seq IN (SELECT seq FROM erasures) THEN ? ELSE request END, seq, created
+		FROM (SELECT key, request, seq, created, ROW_NUMBER() OVER (PARTITION BY key ORDER BY created DESC) AS age
+			FROM copied_keys WHERE seq BETWEEN 1 AND ?) AS uses WHERE age = 1`
 	size := in.size()
 	if err := in.tx.Exec(ctx, keepKeys, make([]byte, sha256.Size), size); err != nil {
 		return err

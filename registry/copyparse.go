@@ -68,7 +68,7 @@ func (c *copiedClaim) parse() (claimRow, error) {
 	ingested := time.UnixMicro(c.ingested).UTC()
 	if c.text == nil {
 		erased := &Record{SigHash: c.sigHash, IngestedAt: ingested, Asker: c.asker, contentHash: c.contentHash}
-		return claimRow{record: erased, leaf: erased.leafHash()}, nil
+		return claimRow{record: erased, leaf: erased.leafHash(c.contentHash)}, nil
 	}
 	parsed, err := claim.Parse(c.text)
 	if err != nil { // which may quote the claim

@@ -3,13 +3,12 @@ package registry
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"database/sql"
 	"slices"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/runs"
 )
 
 const addErasure = "INSERT INTO erasures (seq, at, reason) VALUES (?, ?, ?) ON CONFLICT (seq) DO NOTHING"
@@ -39,6 +38,9 @@ func EraseIn(ctx context.Context, tx *database.Tx, seqs []int64, at time.Time, r
 		return nil, err
 	}
 	records = slices.DeleteFunc(records, func(r Record) bool { return r.Claim == nil })
+	if err := unlist(ctx, tx, seqs); err != nil {
+		return nil, err
+	}
 	for i := range records {
 		if err := wipe(ctx, tx, &records[i], at, reason); err != nil {
 			return nil, err
@@ -50,41 +52,29 @@ func EraseIn(ctx context.Context, tx *database.Tx, seqs []int64, at time.Time, r
 	return records, tx.NeedScrub(ctx)
 }
 
-// forgetRequests blanks the hashes of the requests that made some claims, since one would confirm a guess at the
-// content. Only the time of its first use leads to an idempotency key.
-func forgetRequests(ctx context.Context, tx *database.Tx, records []Record) error {
-	const blank = "UPDATE idempotency SET request = ? WHERE created = ? AND " +
-		"EXISTS (SELECT 1 FROM erasures WHERE erasures.seq = idempotency.seq)"
-	done := map[int64]bool{}
-	for i := range records {
-		created := database.Micros(records[i].IngestedAt)
-		if done[created] {
-			continue
+// unlist takes claims out of the index by subject.
+func unlist(ctx context.Context, tx *database.Tx, seqs []int64) error {
+	var entries []runs.Entry
+	err := eachPair(ctx, tx, "SELECT seq, subject_key FROM claims WHERE seq IN", seqs, func(seq, key int64) {
+		if key != 0 {
+			entries = append(entries, runs.Entry{Key: uint64(key), Row: seq})
 		}
-		done[created] = true
-		if err := tx.Exec(ctx, blank, make([]byte, sha256.Size), created); err != nil {
-			return err
-		}
+	})
+	if err != nil || len(entries) == 0 {
+		return err
 	}
-	return nil
+	return runs.Remove(ctx, tx, subjectSource, entries)
 }
 
 func wipe(ctx context.Context, tx *database.Tx, record *Record, at time.Time, reason string) error {
 	if err := tx.Exec(ctx, addErasure, record.Seq, database.Micros(at), reason); err != nil {
 		return err
 	}
-	const wipeClaim = `UPDATE claims SET body = NULL, subject = NULL, subject_key = 0, signer_key = 0,
+	content, _ := record.content() // a damaged claim must be erasable too
+	const wipeClaim = `UPDATE claims SET content_hash = ?, body = NULL, subject = NULL, subject_key = 0, signer_key = 0,
 		stream = 0, ts = 0 WHERE seq = ?`
-	if err := tx.Exec(ctx, wipeClaim, record.Seq); err != nil {
+	if err := tx.Exec(ctx, wipeClaim, content[:], record.Seq); err != nil {
 		return err
-	}
-	if parsed, err := claim.Parse(record.Claim); err == nil { // a damaged claim must be erasable too
-		if t := retractedBy(parsed); t != nil {
-			const unlist = "DELETE FROM retractions WHERE target = ? AND seq = ?"
-			if err := tx.Exec(ctx, unlist, t[:], record.Seq); err != nil {
-				return err
-			}
-		}
 	}
 	return tx.Exec(ctx, "DELETE FROM refusals WHERE seq = ?", record.Seq)
 }

@@ -28,6 +28,7 @@ func (l *Ledger) readLastClaim(ctx context.Context, tx *database.Tx) (last lastC
 	if !kept {
 		clear(l.streams)
 		l.frontier = frontier{}
+		l.index.forget()
 	}
 	return last, nil
 }

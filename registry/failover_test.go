@@ -50,7 +50,7 @@ func TestTheWriterNoticesThatItsLastClaimWasTakenBack(t *testing.T) {
 	other := add(t, NewLedger(db, clock.Now), numbered(t, 0, 1)...)[0].Record
 
 	ours := add(t, l, entry(shop.Sign(t, claim.Event{Type: "mir.lost.one", Time: epoch})))[0].Record
-	Equal(t, "the root", l.frontier.roots[0], tlog.NodeHash(other.leafHash(), ours.leafHash()))
+	Equal(t, "the root", l.frontier.roots[0], tlog.NodeHash(other.leafHash(other.contentHash), ours.leafHash(ours.contentHash)))
 	seqs, _ := walk(t, l, "type=lost.one")
 	Equal(t, "claims of its type", fmt.Sprint(seqs), "[2]")
 }

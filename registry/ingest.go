@@ -221,9 +221,13 @@ func (s *Service) answerIfStored(ctx context.Context, refused []*claim.Claim, ou
 	}
 	var latest int64
 	for i, record := range records {
-		switch {
-		case record == nil: // the refusal stands
-		case record.contentHash == sha256.Sum256(refused[i].Canonical()):
+		if record == nil { // the refusal stands
+			continue
+		}
+		switch content, err := record.content(); {
+		case err != nil:
+			return err
+		case content == sha256.Sum256(refused[i].Canonical()):
 			outcomes[i] = Outcome{Record: record, Fate: Known, Err: servable(record)}
 			latest = max(latest, record.Seq)
 		default:

@@ -9,7 +9,7 @@ import (
 // commitGroup returns an error, or nil, for each submission. They share one transaction, unless the
 // database refuses one of its values: then only the entries at fault must fail.
 func (l *Ledger) commitGroup(ctx context.Context, group []*submission) []error {
-	err := l.commit(ctx, group)
+	err := l.indexed(ctx, func() error { return l.commit(ctx, group) })
 	failures := make([]error, len(group))
 	for i, s := range group {
 		failures[i] = err

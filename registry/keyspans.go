@@ -2,7 +2,7 @@ package registry
 
 import (
 	"context"
-	"database/sql"
+	"math"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
@@ -13,66 +13,59 @@ import (
 // keySpan is the sequence numbers and timestamps outside of which a key has no claim.
 type keySpan struct{ first, last, earliest, latest int64 }
 
-// keySpans is read from the ledger when a listing first needs it, and extended by later ones.
-type keySpans struct {
-	// turn guards the rest. It is a channel so that a query can give up waiting.
-	turn chan struct{}
-	// read is the last sequence number that spans covers.
-	read int64
-	// Keys that share a bucket share a span. That bounds the memory, and costs only time.
-	spans map[int64]keySpan
+const (
+	// spanInterval is after how many claims the stored spans are extended. Later ones are read for each listing.
+	spanInterval = 512
+	maxSpanned   = 1 << 16
+)
+
+// lastSpanned is kept as the end of the span of key 0, which erased claims have.
+func lastSpanned(ctx context.Context, q database.Querier) (int64, error) {
+	return database.Value[int64](ctx, q, "SELECT last_seq FROM key_spans WHERE signer_key = 0")
 }
 
-const spanBuckets = 1 << 17
-
-func newKeySpans() *keySpans {
-	return &keySpans{turn: make(chan struct{}, 1), spans: map[int64]keySpan{}}
-}
-
-// find reports false for a key without claims. What it has read is kept even if ctx ends.
-func (k *keySpans) find(ctx context.Context, q database.Querier, fingerprint string) (keySpan, bool, error) {
-	select {
-	case k.turn <- struct{}{}:
-		defer func() { <-k.turn }()
-	case <-ctx.Done():
-		return keySpan{}, false, ctx.Err()
+// extendSpans takes in some of the claims up to a sequence number, and returns the last that is taken in.
+func extendSpans(ctx context.Context, tx *database.Tx, upTo int64) (int64, error) {
+	spanned, err := lastSpanned(ctx, tx)
+	if err != nil || spanned >= upTo {
+		return spanned, err
 	}
+	upTo = min(upTo, spanned+maxSpanned)
+	const extend = `INSERT INTO key_spans (signer_key, first_seq, last_seq, earliest, latest)
+		SELECT signer_key, MIN(seq), MAX(seq), MIN(ts), MAX(ts) FROM claims WHERE seq > ? AND seq <= ? GROUP BY signer_key
+		ON CONFLICT (signer_key) DO UPDATE SET last_seq = excluded.last_seq,
+		earliest = CASE WHEN excluded.earliest < key_spans.earliest THEN excluded.earliest ELSE key_spans.earliest END,
+		latest = CASE WHEN excluded.latest > key_spans.latest THEN excluded.latest ELSE key_spans.latest END`
+	if err := tx.Exec(ctx, extend, spanned, upTo); err != nil {
+		return 0, err
+	}
+	const mark = `INSERT INTO key_spans (signer_key, first_seq, last_seq, earliest, latest) VALUES (0, 0, ?, 0, 0)
+		ON CONFLICT (signer_key) DO UPDATE SET last_seq = excluded.last_seq`
+	return upTo, tx.Exec(ctx, mark, upTo)
+}
 
-	size, err := SizeIn(ctx, q)
+func (l *Ledger) catchUpSpans(ctx context.Context, upTo int64) (spanned int64, err error) {
+	err = l.db.Write(ctx, func(tx *database.Tx) (err error) {
+		spanned, err = extendSpans(ctx, tx, upTo)
+		return err
+	})
+	return spanned, err
+}
+
+// spanOf reports false for a key without claims.
+func spanOf(ctx context.Context, q database.Querier, fingerprint string) (span keySpan, found bool, err error) {
+	spanned, err := lastSpanned(ctx, q) // first, as the stored spans only grow
 	if err != nil {
-		return keySpan{}, false, err
+		return span, false, err
 	}
-	k.read = min(k.read, size) // a failover may have cut the ledger short
-	for k.read < size {
-		upTo := min(size, k.read+blockSize)
-		if err := k.extend(ctx, q, upTo); err != nil {
-			return keySpan{}, false, err
-		}
-		k.read = upTo
-	}
-	span, found := k.spans[shortKey(fingerprint)%spanBuckets]
-	return span, found, nil
-}
-
-func (k *keySpans) extend(ctx context.Context, q database.Querier, upTo int64) error {
-	add := func(rows *sql.Rows) error {
-		var key int64
-		var span keySpan
-		if err := rows.Scan(&key, &span.first, &span.last, &span.earliest, &span.latest); err != nil {
-			return err
-		}
-		if known, found := k.spans[key%spanBuckets]; found {
-			span.first = min(span.first, known.first)
-			span.last = max(span.last, known.last)
-			span.earliest = min(span.earliest, known.earliest)
-			span.latest = max(span.latest, known.latest)
-		}
-		k.spans[key%spanBuckets] = span
-		return nil
-	}
-	const query = `SELECT signer_key, MIN(seq), MAX(seq), MIN(ts), MAX(ts) FROM claims
-		WHERE seq > ? AND seq <= ? GROUP BY signer_key`
-	return database.Each(ctx, q, add, query, k.read, upTo)
+	const query = `SELECT COALESCE(MIN(first_seq), 0), COALESCE(MAX(last_seq), 0),
+			COALESCE(MIN(earliest), 0), COALESCE(MAX(latest), 0)
+		FROM (SELECT first_seq, last_seq, earliest, latest FROM key_spans WHERE signer_key = ?
+		UNION ALL SELECT seq, seq, ts, ts FROM claims WHERE seq > ? AND seq < ? AND signer_key = ?) AS known`
+	key := shortKey(fingerprint)
+	_, err = database.Row(ctx, q, query, key, spanned, int64(math.MaxInt64), key)(
+		&span.first, &span.last, &span.earliest, &span.latest)
+	return span, span.last > 0, err
 }
 
 // within narrows a query to a key's span.

@@ -4,9 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
@@ -53,21 +51,13 @@ func (l *Ledger) kinUpTo(ctx context.Context, records []Record, last int64) (*Ki
 	if err := k.addTargets(ctx, l); err != nil {
 		return nil, err
 	}
-	if err := k.addCopies(ctx, l.db); err != nil {
+	if err := k.addCopies(ctx, l); err != nil {
 		return nil, err
 	}
-	return k, k.resolve(ctx, l.db)
+	return k, k.resolve(ctx, l)
 }
 
 func newKin(last int64) *Kin { return &Kin{last: last, has: map[int64]bool{}} }
-
-func (r *Record) parse() (*claim.Claim, error) {
-	parsed, err := claim.Parse(r.Claim)
-	if err != nil { // which may quote the claim
-		return nil, fmt.Errorf("the stored text of %s is damaged", r.ID())
-	}
-	return parsed, nil
-}
 
 // eachParsed passes on the claims with some sequence numbers, but for erased ones. found may query.
 func eachParsed(ctx context.Context, q database.Querier, seqs []int64, found func(*Record, *claim.Claim) error) error {
@@ -98,27 +88,13 @@ func (k *Kin) add(record *Record, parsed *claim.Claim) {
 	k.Held = append(k.Held, retraction.Held{Claim: parsed, Arrived: record.IngestedAt})
 }
 
-// addFound adds those of the claims that search names which are new and wanted, within the limits.
-func (k *Kin) addFound(
-	ctx context.Context, q database.Querier, search func(found func(seq int64) error) error,
-	wanted func(*claim.Claim) bool,
-) error {
-	var seqs []int64
-	err := search(func(seq int64) error {
-		if len(seqs) == maxKin {
-			return errEnoughKin
-		}
-		if !k.has[seq] && seq <= k.last {
-			seqs = append(seqs, seq)
-		}
-		return nil
-	})
-	if err != nil && !errors.Is(err, errEnoughKin) {
-		return err
-	}
-
+// addSome adds those of some claims that are new and wanted, within the limits.
+func (k *Kin) addSome(ctx context.Context, q database.Querier, seqs []int64, wanted func(*claim.Claim) bool) error {
+	seqs = slices.DeleteFunc(seqs, func(seq int64) bool { return k.has[seq] || seq > k.last })
+	slices.Sort(seqs)
+	seqs = slices.Compact(seqs)
 	size := 0
-	err = eachParsed(ctx, q, seqs, func(record *Record, parsed *claim.Claim) error {
+	err := eachParsed(ctx, q, seqs[:min(len(seqs), maxKin)], func(record *Record, parsed *claim.Claim) error {
 		size += len(record.Claim)
 		if size > maxKinBytes {
 			return errEnoughKin
@@ -134,91 +110,52 @@ func (k *Kin) addFound(
 	return err
 }
 
+func anyClaim(*claim.Claim) bool { return true }
+
 // addTargets adds the claims that the retractions so far name.
 func (k *Kin) addTargets(ctx context.Context, l *Ledger) error {
-	var ids [][]byte
+	var keys []uint64
 	for _, held := range k.Held {
 		if notice, isRetraction := retraction.Read(held.Claim); isRetraction {
-			ids = append(ids, notice.SigHash[:idSize])
+			keys = append(keys, keyOf(notice.SigHash[:]))
 		}
 	}
-	targets, err := recordsByID(ctx, l.db, ids)
+	entries, err := l.findIDs(ctx, keys)
 	if err != nil {
 		return err
 	}
-	for _, record := range targets {
-		if record.Claim == nil || k.has[record.Seq] || record.Seq > k.last {
-			continue
-		}
-		parsed, err := record.parse()
-		if err != nil {
-			return err
-		}
-		k.add(record, parsed)
-	}
-	return nil
+	return k.addSome(ctx, l.db, rowsOfEntries(entries), anyClaim)
 }
 
-// addCopies needs no index of its own, since a copy has the subject, type and timestamp of its original.
-func (k *Kin) addCopies(ctx context.Context, q database.Querier) error {
-	type moment struct {
-		stream    streamName
-		subject   string
-		timestamp int64
+func (k *Kin) addRetractions(ctx context.Context, l *Ledger) error {
+	targets := make([]uint64, len(k.Held))
+	for i := range k.Records {
+		t := targetOf(k.Records[i].Domain, k.Records[i].SigHash)
+		targets[i] = keyOf(t[:])
 	}
-	moments := make(map[moment]bool, len(k.Held))
-	meanings := make(map[retraction.Meaning]bool, len(k.Held))
-	var seqs []int64 // one for each moment
-	for i, held := range k.Held {
-		meanings[retraction.MeaningOf(held.Claim)] = true
-		m := moment{
-			stream:    streamName{domain: k.Records[i].Domain, claimType: strings.ToLower(held.Claim.Type())},
-			subject:   held.Claim.Subject(),
-			timestamp: k.Records[i].timestamp,
-		}
-		if !moments[m] {
-			moments[m] = true
-			seqs = append(seqs, k.Records[i].Seq)
-		}
+	var seqs []int64
+	err := l.indexed(ctx, func() error {
+		_, err := l.eachRetraction(ctx, l.db, targets, func(_ target, seq int64) { seqs = append(seqs, seq) })
+		return err
+	})
+	if err != nil {
+		return err
 	}
-
-	// The plus sign keeps both planners on the subject's index. Stream 0 is that of erased claims.
-	const query = `SELECT other.seq FROM claims AS one JOIN claims AS other
-		ON other.subject_key = one.subject_key AND other.ts = one.ts AND +other.stream = +one.stream
-		WHERE other.seq <> one.seq AND +one.stream <> 0 AND one.seq IN`
-	search := func(found func(int64) error) error {
-		return database.EachIn(ctx, q, func(rows *sql.Rows) error {
-			var seq int64
-			if err := rows.Scan(&seq); err != nil {
-				return err
-			}
-			return found(seq)
-		}, query, seqs)
-	}
-	return k.addFound(ctx, q, search, func(c *claim.Claim) bool { return meanings[retraction.MeaningOf(c)] })
+	return k.addSome(ctx, l.db, seqs, anyClaim)
 }
 
 // resolve adds the retractions of the claims so far, and sorts all into families.
-func (k *Kin) resolve(ctx context.Context, q database.Querier) error {
-	targets := make([][]byte, len(k.Held))
-	for i, held := range k.Held {
-		t := targetOf(k.Records[i].Domain, held.Claim.Subject(), k.Records[i].SigHash)
-		targets[i] = t[:]
-	}
-	search := func(found func(int64) error) error {
-		return eachRetraction(ctx, q, targets, func(_ target, seq int64) error { return found(seq) })
-	}
-	if err := k.addFound(ctx, q, search, func(*claim.Claim) bool { return true }); err != nil {
+func (k *Kin) resolve(ctx context.Context, l *Ledger) error {
+	if err := k.addRetractions(ctx, l); err != nil {
 		return err
 	}
-
 	keys := map[keyName]retraction.Key{}
 	for i := range k.Held {
 		name := keyName{domain: k.Records[i].Domain, fingerprint: k.Held[i].Claim.KeyFingerprint()}
 		key, read := keys[name]
 		if !read {
 			var err error
-			key, err = readKeyLife(ctx, q, name)
+			key, err = readKeyLife(ctx, l.db, name)
 			if err != nil {
 				return err
 			}

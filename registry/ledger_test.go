@@ -188,7 +188,7 @@ func TestATimeRangeByArrivalAcrossBlocks(t *testing.T) {
 	EachEngine(t, func(t *testing.T, options database.Options) {
 		l := NewLedger(OpenDatabase(t, options), time.Now)
 		// The ledger starts just short of a block's end, as if the claims before were there.
-		Must(l.db.Exec(t.Context(), "INSERT INTO "+claimTable+" VALUES (?, ?, ?, ?, 0, 0, 0, 0, 0, 0, NULL, NULL)", blockSize-3, []byte{0}, []byte{0}, []byte{0}))(t)
+		Must(l.db.Exec(t.Context(), "INSERT INTO "+claimTable+" VALUES (?, ?, ?, ?, 0, 0, 0, 0, 0, 0, NULL)", blockSize-3, []byte{0}, make([]byte, 32), []byte{0}))(t)
 		l.frontier = frontier{blockSize - 3, make([]tlog.Hash, 12)}
 		for _, hours := range [][]time.Duration{{5}, {1, 9, 7}, {3}} { // the third opens the next block
 			var entries []Entry

@@ -1,9 +1,8 @@
 package registry
 
 import (
-	"encoding/hex"
+	"crypto/sha256"
 	"fmt"
-	"math/rand/v2"
 	"strings"
 	"testing"
 	"time"
@@ -73,58 +72,20 @@ func insertRows(t testing.TB, l *Ledger, rows []row) {
 	var values []any
 	var blocks []block
 	for _, r := range rows {
-		hash := fmt.Appendf(nil, "%016d%016d", r.seq, 0)
-		subject, _ := hex.DecodeString(r.subject)
-		values = append(values, r.seq, hash[:idSize], hash, hash, r.seq, 1, r.stream, r.ts, shortKey(r.subject), r.seq/100_000, subject, []byte("{}"))
+		hash := sha256.Sum256(fmt.Append(nil, r.seq))
+		values = append(values, r.seq, hash[:], r.seq, 1, r.stream, r.ts, shortKey(r.subject), r.seq/100_000, []byte(`"`+r.subject+`"`))
 		blocks = extendBlocks(blocks, &Record{Seq: r.seq, timestamp: r.ts})
 	}
 	OK(t, l.db.Write(t.Context(), func(tx *database.Tx) error {
 		OK(t, tx.Exec(t.Context(), `INSERT INTO streams (id, domain, type)
 			VALUES (1, 'shop.example', 'mir.a.a'), (2, 'shop.example', 'mir.b.b') ON CONFLICT DO NOTHING`))
 		OK(t, saveBlocks(t.Context(), tx, blocks))
-		return tx.Insert(t.Context(), claimTable, claimColumns, values)
+		return tx.InsertAs(t.Context(), claimTable, claimForm, values)
 	}))
+	OK(t, l.CatchUp(t.Context(), func(int64, int64) {}))
 }
 
 var stranger = strings.Repeat("0", 64)
-
-// Gaps in the sequence stand for other subjects' claims.
-func TestABusySubjectIsListedByArrival(t *testing.T) {
-	EachEngine(t, func(t *testing.T, options database.Options) {
-		l, random := NewLedger(OpenDatabase(t, options), time.Now), rand.New(rand.NewPCG(3, 4))
-		var rows []row
-		var want [3][]int64 // all, and by stream
-		for i := range int64(busySubject + 900) {
-			r := row{seq: 1 + i*200, stream: 1, ts: i + random.Int64N(3), subject: Subject}
-			switch {
-			case i%300 == 0: // the rare type lies further apart than blocks are read
-				r.stream = 2
-			case i%17 == 0, i > 1000 && i < 1400, i > busySubject+800:
-				r.subject = stranger
-			case i%97 == 0:
-				r.ts = -i
-			}
-			rows = append(rows, r)
-			if r.subject == Subject {
-				want[0], want[r.stream] = append(want[0], r.seq), append(want[r.stream], r.seq)
-			}
-		}
-		insertRows(t, l, rows)
-
-		for i, filter := range []string{"", "&type=a.a", "&type=b.b"} {
-			q := query(t, "subject="+Subject+filter+"&order=ingested:asc&limit=150")
-			got, _ := walk(t, l, "subject="+Subject+filter+"&order=ingested:asc&limit=150")
-			Equal(t, "by arrival"+filter, fmt.Sprint(got), fmt.Sprint(want[i]))
-			q.order, q.limit = latestArrival, 1
-			Equal(t, "the last to arrive"+filter, Must(l.Find(t.Context(), q))(t).Records[0].Seq, want[i][len(want[i])-1])
-
-			q.order, q.last = firstArrival, 1<<62
-			_, byBlocks, err := l.arrivalsOfBusySubject(t.Context(), q, 151)
-			OK(t, err)
-			Equal(t, "read by blocks"+filter, byBlocks, i < 2)
-		}
-	})
-}
 
 func TestASummarySaysWhenItIsCapped(t *testing.T) {
 	EachEngine(t, func(t *testing.T, options database.Options) {

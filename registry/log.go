@@ -82,14 +82,25 @@ func (s *Service) checkpoint(ctx context.Context, hashes tlog.HashReader) (tree 
 func (s *Service) Prove(ctx context.Context, records ...*Record) ([]Proof, error) {
 	hashes := hashReader(ctx, s.Ledger.db)
 	tree, signed, err := s.checkpoint(ctx, hashes)
+	if err != nil {
+		return nil, err
+	}
 	proofs := make([]Proof, len(records))
 	for i, record := range records {
-		if record != nil && err == nil {
-			proofs[i] = Proof{Index: record.Seq - 1, Leaf: record.leaf(), Checkpoint: string(signed)}
-			proofs[i].Hashes, err = tlog.ProveRecord(tree.N, record.Seq-1, hashes)
+		if record == nil {
+			continue
+		}
+		content, err := record.content()
+		if err != nil {
+			return nil, err
+		}
+		proofs[i] = Proof{Index: record.Seq - 1, Leaf: record.leaf(content), Checkpoint: string(signed)}
+		proofs[i].Hashes, err = tlog.ProveRecord(tree.N, record.Seq-1, hashes)
+		if err != nil {
+			return nil, err
 		}
 	}
-	return proofs, err
+	return proofs, nil
 }
 
 func (s *Service) getLog(w http.ResponseWriter, r *http.Request) error {

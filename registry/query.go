@@ -1,13 +1,9 @@
 package registry
 
 import (
-	"cmp"
 	"context"
 	"math"
-	"slices"
 	"time"
-
-	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
 // sortOrder is how a listing is sorted. Ties are broken by arrival.
@@ -80,13 +76,20 @@ func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
 		return page, err
 	}
 	if q.key != "" {
-		span, found, err := l.spans.find(ctx, l.db, q.key)
+		span, found, err := spanOf(ctx, l.db, q.key)
 		if !found {
 			return Page{Records: []Record{}}, err
 		}
 		q = q.within(span)
 	}
-	page.Records, err = l.firstMatches(ctx, q, q.limit+1) // one more tells whether there are more
+	var found matches = streamMatches{db: l.db, query: q}
+	if q.subject != "" {
+		found, err = l.matchSubject(ctx, q)
+		if err != nil {
+			return page, err
+		}
+	}
+	page.Records, err = found.first(ctx, q.limit+1) // one more tells whether there are more
 	if err != nil {
 		return page, err
 	}
@@ -103,28 +106,19 @@ func (l *Ledger) Find(ctx context.Context, q Query) (page Page, err error) {
 
 	page.Total = kept
 	if page.HasMore || q.from != nil {
-		page.Total, page.TotalCapped, err = l.count(ctx, q)
+		page.Total, err = found.count(ctx, maxTotal+1)
+		page.TotalCapped = page.Total > maxTotal
+		page.Total = min(page.Total, maxTotal)
 	}
 	return page, err
 }
 
-func (l *Ledger) firstMatches(ctx context.Context, q Query, limit int) ([]Record, error) {
-	seqs, ok, err := l.arrivalsOfBusySubject(ctx, q, limit)
-	if err != nil {
-		return nil, err
-	}
-	if !ok {
-		selection, args := q.selection(l.db.IsPostgres(), limit)
-		query := selectRecords + "WHERE seq IN (" + selection + ") ORDER BY " + q.sortKey()
-		return database.All(ctx, l.db, scanRecord, query, args...)
-	}
-
-	records, err := recordsAt(ctx, l.db, seqs)
-	slices.SortFunc(records, func(a, b Record) int { return cmp.Compare(a.Seq, b.Seq) })
-	if q.order == latestArrival {
-		slices.Reverse(records)
-	}
-	return records, err
+// matches are the claims of a query.
+type matches interface {
+	// first returns up to limit of those that follow the cursor.
+	first(ctx context.Context, limit int) ([]Record, error)
+	// count counts those on all pages, up to limit.
+	count(ctx context.Context, limit int) (int, error)
 }
 
 // pageLength returns how many of the first records fit on a page.
@@ -136,13 +130,4 @@ func pageLength(records []Record, limit int) int {
 		kept++
 	}
 	return kept
-}
-
-// count counts the matches on all pages, up to maxTotal.
-func (l *Ledger) count(ctx context.Context, q Query) (total int, capped bool, err error) {
-	q.order = ""
-	q.from = nil
-	selection, args := q.selection(l.db.IsPostgres(), maxTotal+1)
-	total, err = database.Value[int](ctx, l.db, "SELECT COUNT(*) FROM ("+selection+") AS matches", args...)
-	return min(total, maxTotal), total > maxTotal, err
 }

@@ -197,6 +197,9 @@ func (q *queue) take() []*submission {
 // Check reports whether claims can be read and stored. After a failed commit it
 // tries a write, so that recovery shows even while no claim arrives.
 func (l *Ledger) Check(ctx context.Context) error {
+	if l.catchingUp.Load() > 0 {
+		return errCatchingUp
+	}
 	if _, err := l.Size(ctx); err != nil || !l.failing.Load() {
 		return err
 	}

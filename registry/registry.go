@@ -4,20 +4,24 @@
 package registry
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"database/sql"
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/runs"
 	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
@@ -28,11 +32,13 @@ type Ledger struct {
 
 	readers *httpapi.Gate
 	queue   queue
-	spans   *keySpans
+	index   indexes
 	// noting keeps all but one write to the key history from queueing ahead of signing.
 	noting sync.Mutex
 	// failing is set while the last commit did not succeed.
 	failing atomic.Bool
+	// catchingUp counts the calls of CatchUp that have work to do.
+	catchingUp atomic.Int32
 	// confirmed is a sequence number up to which a failover loses nothing.
 	confirmed atomic.Int64
 	// replica is nil unless claims are acknowledged only once they are there.
@@ -44,12 +50,14 @@ type Ledger struct {
 }
 
 // NewLedger returns the ledger in db.
-func NewLedger(db *database.DB, now func() time.Time) *Ledger {
+func NewLedger(db *database.DB, now func() time.Time) *Ledger { return newLedger(db, now, runs.Usual) }
+
+func newLedger(db *database.DB, now func() time.Time, sizes runs.Sizes) *Ledger {
 	return &Ledger{
 		db:      db,
 		now:     now,
 		readers: httpapi.NewGate(maxReaders, maxWaiting, httpapi.MaxBody, queryTimeout),
-		spans:   newKeySpans(),
+		index:   newIndexes(db, sizes),
 		streams: map[streamName]int64{},
 	}
 }
@@ -67,6 +75,7 @@ type Record struct {
 	// Asker is private to the operator, and no part of the record's JSON.
 	Asker trail.Asker
 
+	// contentHash is zero where it has to be worked out from Claim.
 	contentHash [sha256.Size]byte
 	timestamp   int64
 }
@@ -88,6 +97,35 @@ func (r *Record) id() claimID { return claimID(r.SigHash[:idSize]) }
 // ID returns the claim ID.
 func (r *Record) ID() string { return idPrefix + hex.EncodeToString(r.SigHash[:idSize]) }
 
+// content returns the hash of the canonical form.
+func (r *Record) content() ([sha256.Size]byte, error) {
+	if r.contentHash != [sha256.Size]byte{} {
+		return r.contentHash, nil
+	}
+	parsed, err := r.parse()
+	if err != nil {
+		return r.contentHash, err
+	}
+	return sha256.Sum256(parsed.Canonical()), nil
+}
+
+// hasContentOf seldom needs to parse, as a claim that comes again mostly has the same text.
+func (r *Record) hasContentOf(other *Record) (bool, error) {
+	if bytes.Equal(r.Claim, other.Claim) {
+		return true, nil
+	}
+	content, err := r.content()
+	return err == nil && content == other.contentHash, err
+}
+
+func (r *Record) parse() (*claim.Claim, error) {
+	parsed, err := claim.Parse(r.Claim)
+	if err != nil { // which may quote the claim
+		return nil, fmt.Errorf("the stored text of %s is damaged", r.ID())
+	}
+	return parsed, nil
+}
+
 // AppendJSON appends the record as the API shows it. It is written by hand
 // because an encoder would reformat the claim.
 func (r *Record) AppendJSON(out []byte) []byte {
@@ -106,7 +144,7 @@ const selectRecords = `SELECT seq, sig_hash, content_hash, ingested, ts, body, a
 	COALESCE((SELECT domain FROM streams WHERE id = stream), '') FROM claims `
 
 func scanRecord(rows *sql.Rows, r *Record) error {
-	return rows.Scan(&r.Seq, hashColumn{&r.SigHash}, hashColumn{&r.contentHash}, database.Time(&r.IngestedAt),
+	return rows.Scan(&r.Seq, hashColumn{&r.SigHash}, optionalHash{&r.contentHash}, database.Time(&r.IngestedAt),
 		&r.timestamp, &r.Claim, (*int64)(&r.Asker), &r.Domain)
 }
 
@@ -115,10 +153,22 @@ type hashColumn struct{ hash *[sha256.Size]byte }
 func (h hashColumn) Scan(value any) error {
 	raw, _ := value.([]byte)
 	if len(raw) != sha256.Size {
-		return errors.New("a stored hash is damaged")
+		return errDamagedHash
 	}
 	copy(h.hash[:], raw)
 	return nil
+}
+
+var errDamagedHash = errors.New("a stored hash is damaged")
+
+// optionalHash leaves the hash as it is where the column is empty.
+type optionalHash hashColumn
+
+func (h optionalHash) Scan(value any) error {
+	if raw, _ := value.([]byte); len(raw) == 0 {
+		return nil
+	}
+	return hashColumn(h).Scan(value)
 }
 
 // shortKey stands for a subject or fingerprint in narrow columns. It hashes again,
@@ -143,27 +193,42 @@ func parseID(text string) (id claimID, ok bool) {
 	return id, err == nil
 }
 
-func recordsByID(ctx context.Context, q database.Querier, ids [][]byte) (map[claimID]*Record, error) {
-	found := make(map[claimID]*Record, len(ids))
-	err := database.EachIn(ctx, q, func(rows *sql.Rows) error {
-		record := new(Record)
-		err := scanRecord(rows, record)
-		found[record.id()] = record
-		return err
-	}, selectRecords+"WHERE id IN", ids)
+// recordsByID reads the claims that the index by ID has found.
+func recordsByID(ctx context.Context, q database.Querier, entries []runs.Entry) (map[claimID]*Record, error) {
+	records, err := recordsAt(ctx, q, rowsOfEntries(entries))
+	found := make(map[claimID]*Record, len(records))
+	for i := range records {
+		found[records[i].id()] = &records[i]
+	}
 	return found, err
+}
+
+// findIDs returns the entries of the claims whose IDs start with some keys.
+func (l *Ledger) findIDs(ctx context.Context, keys []uint64) (entries []runs.Entry, err error) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	err = l.indexed(ctx, func() (err error) {
+		entries, _, err = l.index.ids.Find(ctx, l.db, keys)
+		return err
+	})
+	return entries, err
 }
 
 // lookUp returns a record or nil for each ID. Erased claims are included.
 func (l *Ledger) lookUp(ctx context.Context, texts ...string) ([]*Record, error) {
-	var ids [][]byte
+	var keys []uint64
 	for _, text := range texts {
 		if id, ok := parseID(text); ok {
-			ids = append(ids, id[:])
+			keys = append(keys, keyOf(id[:]))
 		}
 	}
-	found, err := recordsByID(ctx, l.db, ids)
 	records := make([]*Record, len(texts))
+	entries, err := l.findIDs(ctx, keys)
+	if err != nil {
+		return records, err
+	}
+	found, err := recordsByID(ctx, l.db, entries)
 	for i, text := range texts {
 		if id, ok := parseID(text); ok {
 			records[i] = found[id]
@@ -221,6 +286,16 @@ func recordsAt(ctx context.Context, q database.Querier, seqs []int64) (records [
 		return scanRecord(rows, &records[len(records)-1])
 	}, selectRecords+"WHERE seq IN", seqs)
 	return records, err
+}
+
+// eachPair is [database.EachIn] for rows of two numbers.
+func eachPair(ctx context.Context, q database.Querier, query string, seqs []int64, found func(a, b int64)) error {
+	var a, b int64
+	return database.EachIn(ctx, q, func(rows *sql.Rows) error {
+		err := rows.Scan(&a, &b)
+		found(a, b)
+		return err
+	}, query, seqs)
 }
 
 // HasClaims reports whether any claim of a domain was ever stored.

@@ -3,10 +3,12 @@ package registry
 import (
 	"context"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
+	"github.com/mir-keyd/mir-keyd/internal/runs"
 )
 
 // Relation is what other claims of its domain have made of a claim.
@@ -84,8 +86,24 @@ func (s *Service) warnIfRetracted(ctx context.Context, c *claim.Claim) []string 
 	return []string{"its domain retracted it with " + retracted.ClaimID + ": " + strconv.Quote(retracted.Reason)}
 }
 
+// oneRetractionAbout returns a retraction, if there is any, with a claim's domain and subject.
+func (l *Ledger) oneRetractionAbout(ctx context.Context, c *claim.Claim) ([]runs.Entry, error) {
+	part := upTo(allShown)
+	var err error
+	part.Groups, err = streamsWhere(ctx, l.db, "domain = ? AND type = ?",
+		strings.ToLower(c.Domain()), retraction.Type(c.Domain()))
+	if err != nil || len(part.Groups) == 0 {
+		return nil, err
+	}
+	list, err := l.listOf(ctx, c.Subject())
+	if err != nil {
+		return nil, err
+	}
+	return list.First(ctx, part, 1)
+}
+
 func (s *Service) retractionOf(ctx context.Context, c *claim.Claim) (*Retracted, error) {
-	some, err := retractedIDs(ctx, s.Ledger.db, c.Domain(), c.Subject(), 1)
+	some, err := s.Ledger.oneRetractionAbout(ctx, c)
 	if err != nil || len(some) == 0 {
 		return nil, err
 	}

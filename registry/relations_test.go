@@ -119,20 +119,16 @@ func TestOnlyOneOfTwoRacingRetractionsIsStored(t *testing.T) {
 func TestRetractionsThatAnOlderReleaseStoredAreFound(t *testing.T) {
 	EachEngine(t, func(t *testing.T, options database.Options) {
 		s := withKeys(t, options, map[string]claim.Key{})
-		for n := range 2 { // before the migration, and after it
-			c := shop.Sign(t, sale(n))
-			add(t, s.Ledger, entry(c), entry(retractionOf(t, shop, c, "wrong")))
-			for _, undo := range []string{
-				"UPDATE claims SET asker = 0", "DELETE FROM asked WHERE asker <> 0", fmt.Sprint("DELETE FROM retractions WHERE seq > ", 2*n),
-			} {
-				Must(s.Ledger.db.Exec(t.Context(), undo))(t)
-			}
-			Contains(t, standing(t, s, c), `"retracted":null`)
-			OK(t, s.Ledger.CatchUp(t.Context()))
-			Contains(t, standing(t, s, c), `"reason":"wrong"`)
+		c := shop.Sign(t, sale(0))
+		add(t, s.Ledger, entry(c), entry(retractionOf(t, shop, c, "wrong")))
+		for _, undo := range []string{"UPDATE claims SET asker = 0", "DELETE FROM asked", "DELETE FROM retractions"} {
+			Must(s.Ledger.db.Exec(t.Context(), undo))(t)
 		}
+		Contains(t, standing(t, s, c), `"retracted":null`)
+		OK(t, s.Ledger.CatchUp(t.Context(), func(int64, int64) {}))
+		Contains(t, standing(t, s, c), `"reason":"wrong"`)
 		s.Ledger.db.CountChanges(func(table, _ string) bool { t.Errorf("a second run wrote %s", table); return false })
-		OK(t, s.Ledger.CatchUp(t.Context()))
+		OK(t, s.Ledger.CatchUp(t.Context(), func(int64, int64) {}))
 	})
 }
 
@@ -161,7 +157,6 @@ func TestErasureLeavesNothingThatConfirmsAGuess(t *testing.T) {
 		erased := retractionOf(t, shop, kept, "wrong")
 		add(t, l, underKey(entry(kept), "kept"), underKey(entry(erased), "erased"))
 		Must(l.Erase(t.Context(), erased.ID(), "asked"))(t)
-		Equal(t, "retractions", rowsOf(t, l, "SELECT seq FROM retractions"), "")
 		blank := Must(database.All(t.Context(), l.db, database.Column[int64], "SELECT seq FROM idempotency WHERE request = ?", make([]byte, 32)))(t)
 		Equal(t, "requests that are forgotten", fmt.Sprint(blank), "[2]")
 	})

@@ -77,7 +77,7 @@ func TestClaimsThatTheReplicaLacksAreInvisible(t *testing.T) {
 		l := s.Ledger
 		add(t, l, numbered(t, 0, 3)...)
 		var later []Entry
-		for i := range busySubject + 1 { // which changes how the subject is listed
+		for i := range 60 {
 			at := epoch.Add(time.Duration(i%3-1) * time.Hour)
 			later = append(later, entry(shop.Sign(t, claim.Event{Time: at, Metadata: fmt.Appendf(nil, `{"m":%d}`, i)})))
 		}

@@ -10,23 +10,20 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
+	"github.com/mir-keyd/mir-keyd/internal/runs"
 	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
-// The table of retractions only says where they are. Whether one counts is decided when it is read, since a
+// The table of retractions only says where they may be. Whether one counts is decided when it is read, since a
 // revocation can move the end of its key back.
 
-// target is a claim as a retraction names it. It starts with domain and subject, so that all retractions of a
-// subject lie together, and no other domain can add to them.
-type target [ownerSize + idSize]byte
+// target stands for a claim as a retraction names it. The domain is part of it, so that no other can bury a
+// claim's retraction under its own. The subject is not, since the target outlasts an erasure.
+type target [8]byte
 
-const ownerSize = 8
-
-func targetOf(domain, subject string, sigHash [sha256.Size]byte) (t target) {
-	owner := sha256.Sum256([]byte(strings.ToLower(domain) + " " + subject))
-	copy(t[:], owner[:ownerSize])
-	copy(t[ownerSize:], sigHash[:])
-	return t
+func targetOf(domain string, sigHash [sha256.Size]byte) target {
+	sum := sha256.Sum256(append(sigHash[:], strings.ToLower(domain)...))
+	return target(sum[:])
 }
 
 // retractedBy returns what a claim retracts, or nil.
@@ -35,59 +32,41 @@ func retractedBy(c *claim.Claim) *target {
 	if !isRetraction {
 		return nil
 	}
-	return new(targetOf(c.Domain(), c.Subject(), notice.SigHash))
+	return new(targetOf(c.Domain(), notice.SigHash))
 }
 
-// eachRetraction passes on the sequence number of each retraction of some targets.
-func eachRetraction(ctx context.Context, q database.Querier, targets [][]byte, found func(target, int64) error) error {
-	scan := func(rows *sql.Rows) error {
-		var raw sql.RawBytes
-		var seq int64
-		if err := rows.Scan(&raw, &seq); err != nil {
-			return err
-		}
-		var t target
-		copy(t[:], raw)
-		return found(t, seq)
-	}
-	return database.EachIn(ctx, q, scan, "SELECT target, seq FROM retractions WHERE target IN", targets)
-}
-
-// retractedIDs returns up to limit IDs that a domain's retractions about a subject name.
-func retractedIDs(ctx context.Context, q database.Querier, domain, subject string, limit int) ([][]byte, error) {
-	first := targetOf(domain, subject, [sha256.Size]byte{})
-	last := first
-	for i := ownerSize; i < len(last); i++ {
-		last[i] = 0xff
-	}
-	const query = "SELECT target FROM retractions WHERE target BETWEEN ? AND ? LIMIT ?"
-	ids, err := database.All(ctx, q, database.Column[[]byte], query, first[:], last[:], limit)
+// eachRetraction passes on the sequence numbers of the retractions of some targets, up to a limit.
+// It returns the table's last row.
+func (l *Ledger) eachRetraction(
+	ctx context.Context, q database.Querier, targets []uint64, found func(t target, seq int64),
+) (int64, error) {
+	entries, last, err := l.index.retractions.Find(ctx, q, targets)
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
-	for i := range ids {
-		ids[i] = ids[i][ownerSize:]
-	}
-	return ids, nil
+	var raw sql.RawBytes
+	return last, database.EachIn(ctx, q, func(rows *sql.Rows) error {
+		var t target
+		var seq int64
+		err := rows.Scan(&raw, &seq)
+		copy(t[:], raw)
+		found(t, seq)
+		return err
+	}, "SELECT target, seq FROM retractions WHERE id IN", rowsOfEntries(entries[:min(len(entries), maxKin)]))
 }
 
 // ErrOvertaken is the outcome of a retraction whose claim got another after [Entry.UnlessRetractedAfter].
 var ErrOvertaken = errors.New("the claim was retracted meanwhile")
 
-// readRetractions notes the latest retraction of each claim that the group is to retract only once.
-func (c *commit) readRetractions(ctx context.Context, group []*submission) error {
-	var targets [][]byte
-	for _, s := range group {
-		for i := range s.entries {
-			if entry := &s.entries[i]; entry.UnlessRetractedAfter > 0 && entry.retracts != nil {
-				targets = append(targets, entry.retracts[:])
-			}
-		}
-	}
-	return eachRetraction(ctx, c.tx, targets, func(t target, seq int64) error {
-		c.retractions[t] = max(c.retractions[t], seq)
+// readRetractions notes the latest retraction of each claim that the group retracts.
+func (c *commit) readRetractions(ctx context.Context, targets []uint64) (err error) {
+	if len(targets) == 0 {
 		return nil
+	}
+	c.lastRetraction, err = c.ledger.eachRetraction(ctx, c.tx, targets, func(t target, seq int64) {
+		c.retractions[t] = max(c.retractions[t], seq)
 	})
+	return err
 }
 
 func (c *commit) isOvertaken(entry *Entry) bool {
@@ -95,9 +74,19 @@ func (c *commit) isOvertaken(entry *Entry) bool {
 		c.retractions[*entry.retracts] > entry.UnlessRetractedAfter
 }
 
-// CatchUp finds the retractions among the claims that an older release has stored. It costs one small
-// query if there are no such claims that are new.
-func (l *Ledger) CatchUp(ctx context.Context) error {
+func (c *commit) addRetraction(t *target, seq int64) {
+	c.retractions[*t] = seq
+	c.lastRetraction++
+	c.newRetractions = append(c.newRetractions, runs.Entry{Key: keyOf(t[:]), Row: c.lastRetraction})
+	c.retractionRows = append(c.retractionRows, c.lastRetraction, t[:], seq)
+}
+
+func (c *commit) writeRetractions(ctx context.Context) error {
+	return c.tx.Insert(ctx, "retractions (id, target, seq)", 3, c.retractionRows)
+}
+
+// findOlderRetractions searches the claims that a release without retractions stored, once.
+func (l *Ledger) findOlderRetractions(ctx context.Context) error {
 	const uncounted = `SELECT COALESCE((SELECT MAX(seq) FROM claims), 0) -
 		CAST(COALESCE((SELECT SUM(claims) FROM asked), 0) AS BIGINT)`
 	missed, err := database.Value[int64](ctx, l.db, uncounted)
@@ -106,29 +95,40 @@ func (l *Ledger) CatchUp(ctx context.Context) error {
 	}
 	return l.db.Write(ctx, func(tx *database.Tx) error {
 		missed, err := database.Value[int64](ctx, tx, uncounted)
-		if err != nil {
+		if err != nil || missed == 0 {
 			return err
 		}
-		if err := indexUnrecorded(ctx, tx); err != nil {
+		if err := l.listUnrecorded(ctx, tx); err != nil {
 			return err
 		}
 		return saveAsked(ctx, tx, map[trail.Asker]asked{trail.Unrecorded: {claims: missed}})
 	})
 }
 
-func indexUnrecorded(ctx context.Context, tx *database.Tx) error {
-	const query = `SELECT seq FROM claims WHERE asker = 0
-		AND stream IN (SELECT id FROM streams WHERE type = domain || '` + retraction.Suffix + "')"
+// isRetractionStream is an SQL condition on streams.
+const isRetractionStream = "type = domain || '" + retraction.Suffix + "'"
+
+func (l *Ledger) listUnrecorded(ctx context.Context, tx *database.Tx) (err error) {
+	c := l.newCommit()
+	c.tx = tx
+	c.lastRetraction, err = database.Value[int64](ctx, tx, "SELECT COALESCE(MAX(id), 0) FROM retractions")
+	if err != nil {
+		return err
+	}
+	const query = "SELECT seq FROM claims WHERE asker = 0 AND stream IN (SELECT id FROM streams WHERE " +
+		isRetractionStream + ")"
 	seqs, err := database.All(ctx, tx, database.Column[int64], query)
 	if err != nil {
 		return err
 	}
-	const insert = "INSERT INTO retractions (target, seq) VALUES (?, ?) ON CONFLICT (target, seq) DO NOTHING"
-	return eachParsed(ctx, tx, seqs, func(record *Record, parsed *claim.Claim) error {
-		t := retractedBy(parsed)
-		if t == nil {
-			return nil
+	err = eachParsed(ctx, tx, seqs, func(record *Record, parsed *claim.Claim) error {
+		if t := retractedBy(parsed); t != nil {
+			c.addRetraction(t, record.Seq)
 		}
-		return tx.Exec(ctx, insert, t[:], record.Seq)
+		return nil
 	})
+	if err != nil {
+		return err
+	}
+	return c.writeRetractions(ctx)
 }

@@ -3,7 +3,6 @@ package registry
 import (
 	"context"
 	"crypto/sha256"
-	"encoding/hex"
 	"strings"
 	"time"
 
@@ -11,15 +10,16 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/runs"
 )
 
 const (
-	claimTable = "claims (seq, id, sig_hash, content_hash, ingested, asker, " +
-		"stream, ts, subject_key, signer_key, subject, body)"
-	claimColumns = 12
-
-	keyColumnNames = "(key, request, seq, created)"
-	keyColumns     = 4
+	claimTable = "claims (seq, id, sig_hash, content_hash, ingested, asker, stream, ts, subject_key, signer_key, body)"
+	// The text has the rest.
+	claimForm    = "?, x'', ?, x'', ?, ?, ?, ?, ?, ?, ?"
+	claimColumns = 9
+	// Nothing but its hashes is left of an erased claim.
+	erasedForm = "?, x'', ?, ?, ?, ?, 0, 0, 0, 0, NULL"
 )
 
 // newRecord returns a record that lacks only its sequence number.
@@ -39,68 +39,71 @@ type claimRow struct {
 	record                *Record
 	leaf                  tlog.Hash
 	stream                streamName
-	subject               []byte
 	subjectKey, signerKey int64
 	retracts              *target
 }
 
 func newClaimRow(parsed *claim.Claim, record *Record, retracts *target) claimRow {
-	subject, _ := hex.DecodeString(parsed.Subject()) // the schema admits only hex
 	return claimRow{
 		record:     record,
-		leaf:       record.leafHash(),
+		leaf:       record.leafHash(record.contentHash),
 		stream:     streamName{domain: record.Domain, claimType: strings.ToLower(parsed.Type())},
-		subject:    subject,
 		subjectKey: shortKey(parsed.Subject()),
 		signerKey:  shortKey(parsed.KeyFingerprint()),
 		retracts:   retracts,
 	}
 }
 
-// addLeaf gives a claim the next sequence number and its leaf in the log, and starts its row.
+// addLeaf gives a claim the next sequence number and its leaf in the log.
 func (c *commit) addLeaf(row claimRow) {
 	c.frontier.push(row.leaf, func(position int64, hash tlog.Hash) {
 		c.hashRows = append(c.hashRows, position, hash[:])
 	})
-	record := row.record
-	record.Seq = c.frontier.size
-	c.last = lastClaim{seq: record.Seq, ingested: database.Micros(record.IngestedAt)}
-	c.claimRows = append(c.claimRows,
-		record.Seq, record.SigHash[:idSize], record.SigHash[:], record.contentHash[:], c.last.ingested,
-		int64(record.Asker))
-	c.countAsker(record.Asker, c.last.ingested)
+	row.record.Seq = c.frontier.size
+	c.last = lastClaim{seq: row.record.Seq, ingested: database.Micros(row.record.IngestedAt)}
+	c.countAsker(row.record.Asker, c.last.ingested)
 }
 
 // insert adds a claim at the end of the ledger.
 func (c *commit) insert(row claimRow, stream int64) {
 	c.addLeaf(row)
-	c.blocks = extendBlocks(c.blocks, row.record)
+	r := row.record
+	c.blocks = extendBlocks(c.blocks, r)
 	c.claimRows = append(c.claimRows,
-		stream, row.record.timestamp, row.subjectKey, row.signerKey, row.subject, row.record.Claim)
+		r.Seq, r.SigHash[:], c.last.ingested, int64(r.Asker), stream, r.timestamp, row.subjectKey, row.signerKey, r.Claim)
+	c.newIDs = append(c.newIDs, runs.Entry{Key: keyOf(r.SigHash[:]), Row: r.Seq})
+	c.newSubjects = append(c.newSubjects,
+		runs.Entry{Key: uint64(row.subjectKey), Row: r.Seq, Time: r.timestamp, Group: stream})
 	if row.retracts != nil {
-		c.retractions[*row.retracts] = row.record.Seq
-		c.retractionRows = append(c.retractionRows, row.retracts[:], row.record.Seq)
+		c.addRetraction(row.retracts, r.Seq)
 	}
 }
 
-// insertErased adds a claim as [Ledger.Erase] leaves it.
+// insertErased adds a claim as [Ledger.Erase] leaves it. Only a restore does, which indexes nothing.
 func (c *commit) insertErased(row claimRow) {
 	c.addLeaf(row)
-	c.claimRows = append(c.claimRows, 0, 0, 0, 0, nil, nil)
+	r := row.record
+	c.erasedRows = append(c.erasedRows, r.Seq, r.SigHash[:], r.contentHash[:], c.last.ingested, int64(r.Asker))
 }
 
 func (c *commit) write(ctx context.Context) error {
+	if err := c.advanceIndexes(ctx); err != nil {
+		return err
+	}
 	if err := c.writeClaims(ctx); err != nil {
 		return err
 	}
-	if err := c.tx.Insert(ctx, "idempotency "+keyColumnNames, keyColumns, c.idempotencyRows); err != nil {
+	if err := c.tx.Insert(ctx, "idempotency (id, key, request, seq, created)", 5, c.idempotencyRows); err != nil {
 		return err
 	}
 	return c.usage.save(ctx)
 }
 
 func (c *commit) writeClaims(ctx context.Context) error {
-	if err := c.tx.Insert(ctx, claimTable, claimColumns, c.claimRows); err != nil {
+	if err := c.tx.InsertAs(ctx, claimTable, claimForm, c.claimRows); err != nil {
+		return err
+	}
+	if err := c.tx.InsertAs(ctx, claimTable, erasedForm, c.erasedRows); err != nil {
 		return err
 	}
 	if err := saveBlocks(ctx, c.tx, c.blocks); err != nil {
@@ -109,7 +112,7 @@ func (c *commit) writeClaims(ctx context.Context) error {
 	if err := saveAsked(ctx, c.tx, c.asked); err != nil {
 		return err
 	}
-	if err := c.tx.Insert(ctx, "retractions (target, seq)", 2, c.retractionRows); err != nil {
+	if err := c.writeRetractions(ctx); err != nil {
 		return err
 	}
 	return c.tx.Insert(ctx, "log_hashes (position, hash)", 2, c.hashRows)

@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
+	"github.com/mir-keyd/mir-keyd/internal/runs"
 	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
 
@@ -78,22 +78,18 @@ func (l *Ledger) selectByArrival(ctx context.Context, s *trail.Selection, each f
 func (l *Ledger) selectOfSubject(
 	ctx context.Context, s *trail.Selection, subject string, each func([]Record) error,
 ) error {
-	filter, args := filterOf(s)
-	query := selectRecords + "WHERE " + filter +
-		" AND subject_key = ? AND (ts, seq) > (?, ?) AND +seq <= ? ORDER BY ts, seq LIMIT ?"
-	read := position{timestamp: math.MinInt64}
-	for {
-		records, err := database.All(ctx, l.db, scanRecord, query,
-			append(args, shortKey(subject), read.timestamp, read.seq, s.Last, recordsAtATime)...)
-		if err != nil || len(records) == 0 {
-			return err
-		}
-		last := &records[len(records)-1]
-		read = position{timestamp: last.timestamp, seq: last.Seq}
-		if err := each(records); err != nil {
-			return err
-		}
+	list, err := l.listOf(ctx, subject)
+	if err != nil {
+		return err
 	}
+	m := subjectMatches{ledger: l, list: list, part: upTo(s.Last)}
+	return m.each(ctx, nil, recordsAtATime, func(entries []runs.Entry) (bool, error) {
+		records, err := recordsAt(ctx, l.db, rowsOfEntries(entries))
+		if err != nil {
+			return false, err
+		}
+		return true, each(slices.DeleteFunc(records, func(r Record) bool { return !r.isAbout(subject) }))
+	})
 }
 
 // filterOf returns SQL that rules out most claims that are not selected, and chooses no index.

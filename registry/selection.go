@@ -1,10 +1,32 @@
 package registry
 
 import (
-	"encoding/hex"
+	"context"
 	"math"
 	"strings"
+
+	"github.com/mir-keyd/mir-keyd/internal/database"
 )
+
+// streamMatches is a query without a subject.
+type streamMatches struct {
+	db    *database.DB
+	query Query
+}
+
+func (m streamMatches) first(ctx context.Context, limit int) ([]Record, error) {
+	selection, args := m.query.selection(m.db.IsPostgres(), limit)
+	query := selectRecords + "WHERE seq IN (" + selection + ") ORDER BY " + m.query.sortKey()
+	return database.All(ctx, m.db, scanRecord, query, args...)
+}
+
+func (m streamMatches) count(ctx context.Context, limit int) (int, error) {
+	q := m.query
+	q.order = ""
+	q.from = nil
+	selection, args := q.selection(m.db.IsPostgres(), limit)
+	return database.Value[int](ctx, m.db, "SELECT COUNT(*) FROM ("+selection+") AS matches", args...)
+}
 
 func (q Query) byArrival() bool { return q.order == firstArrival || q.order == latestArrival }
 
@@ -28,7 +50,7 @@ func (q Query) firstToRead() int64 {
 	return max(q.first, q.from.seq+1)
 }
 
-// bounds is every condition but those on subject and stream.
+// bounds is every condition but those on the stream.
 func (q Query) bounds() (string, []any) {
 	where, args := q.indexRange()
 	if q.key != "" {
@@ -78,52 +100,19 @@ func (q Query) streams() (condition string, args []any) {
 	return strings.Join(tests, " AND "), args
 }
 
-// inStreams continues a condition that reads another index than the streams'.
-func (q Query) inStreams() (string, []any) {
-	streams, args := q.streams()
-	if streams == "" {
-		return "", nil
-	}
-	return " AND +stream IN (SELECT id FROM streams WHERE " + streams + ")", args
-}
-
-// subjectFilter reads nothing but the subject's index. That is exact enough for counting.
-func (q Query) subjectFilter() (string, []any) {
-	where, args := q.bounds()
-	streams, streamArgs := q.inStreams()
-	args = append(args, shortKey(q.subject))
-	return where + " AND subject_key = ?" + streams, append(args, streamArgs...)
-}
-
 // selection returns SQL for the sequence numbers of the first matches: in order,
 // or in any order if q has none. Each form reads one index, so its cost does not
 // grow with the ledger.
 func (q Query) selection(postgres bool, limit int) (query string, args []any) {
-	switch {
-	case q.subject != "":
-		query, args = q.selectBySubject()
-	case postgres:
+	if postgres {
 		query, args = q.selectByStreamInPostgres(limit)
-	default:
+	} else {
 		query, args = q.selectByStreamInSQLite()
 	}
 	if q.order != "" {
 		query += " ORDER BY " + q.sortKey()
 	}
 	return query + " LIMIT ?", append(args, limit)
-}
-
-func (q Query) selectBySubject() (string, []any) {
-	where, args := q.subjectFilter()
-	if q.byArrival() { // sort the subject's claims, rather than walk the ledger
-		where = "seq IN (SELECT seq FROM claims WHERE +" + where + ")"
-	}
-	if q.order != "" { // a listing, unlike a count, must be exact
-		subject, _ := hex.DecodeString(q.subject) // checked by ParseQuery
-		where += " AND subject = ?"
-		args = append(args, subject)
-	}
-	return "SELECT seq FROM claims WHERE " + where, args
 }
 
 // selectByStreamInPostgres takes the first matches of each stream. ANY and a sort on

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
 )
@@ -74,11 +73,16 @@ func (s *Service) summary(w http.ResponseWriter, r *http.Request) error {
 const maxSummarised = 20_000
 
 func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
+	q.last = allShown
 	q, err := l.narrowToShown(ctx, q)
 	if err != nil {
 		return err
 	}
-	newest, err := l.takeCensus(ctx, q, maxSummarised+1)
+	m, err := l.matchSubject(ctx, q)
+	if err != nil {
+		return err
+	}
+	newest, err := m.takeCensus(ctx, maxSummarised+1)
 	if err != nil {
 		return err
 	}
@@ -93,8 +97,8 @@ func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
 
 	counted := map[uint64]bool{}
 	for _, one := range newest.claims {
-		stream := newest.streams[one.stream]
-		family, hasFamily := related.bySeq[one.seq]
+		stream := newest.streams[one.Group]
+		family, hasFamily := related.bySeq[one.Row]
 		switch {
 		case q.claimType == "" && retraction.IsType(stream.domain, stream.claimType): // it reports no event
 		case hasFamily && counted[family]:
@@ -102,7 +106,7 @@ func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
 		case hasFamily && related.retracted[family]:
 			sum.Retracted++
 		default:
-			sum.add(stream, time.Unix(0, one.timestamp).UTC())
+			sum.add(stream, time.Unix(0, one.Time).UTC())
 		}
 		if hasFamily {
 			counted[family] = true
@@ -112,9 +116,11 @@ func (l *Ledger) summarise(ctx context.Context, q Query, sum *summary) error {
 		return nil
 	}
 
-	where, args := q.subjectFilter()
-	earliest, err := database.Value[int64](ctx, l.db, "SELECT ts FROM claims WHERE "+where+" ORDER BY ts LIMIT 1", args...)
-	sum.FirstSeen = new(time.Unix(0, earliest).UTC())
+	m.part.Descending = false
+	oldest, err := m.list.First(ctx, m.part, 1)
+	for _, one := range oldest {
+		sum.FirstSeen = new(time.Unix(0, one.Time).UTC())
+	}
 	return err
 }
 

@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"crypto/sha256"
 	"database/sql"
 	"fmt"
 	"math/bits"
@@ -21,11 +22,13 @@ import (
 // from at most 16 claims, which saves 15 of every 16 rows.
 const storedLevel = 4
 
-func (r *Record) leaf() []byte {
-	return tlogfmt.Leaf(r.IngestedAt.Format(ingestedLayout), r.SigHash, r.contentHash)
+func (r *Record) leaf(content [sha256.Size]byte) []byte {
+	return tlogfmt.Leaf(r.IngestedAt.Format(ingestedLayout), r.SigHash, content)
 }
 
-func (r *Record) leafHash() tlog.Hash { return tlog.RecordHash(r.leaf()) }
+func (r *Record) leafHash(content [sha256.Size]byte) tlog.Hash {
+	return tlog.RecordHash(r.leaf(content))
+}
 
 // frontier is the tree's right edge: the root of each complete subtree, largest first.
 type frontier struct {
@@ -64,48 +67,85 @@ func (f *frontier) push(hash tlog.Hash, store func(position int64, hash tlog.Has
 	f.roots = append(f.roots, hash)
 }
 
-// hashReader remembers what it has read, as the proofs of one request share most hashes.
+// hashes remembers what it has read, as the proofs of one request share most hashes.
+type hashes struct {
+	q    database.Querier
+	read map[int64]tlog.Hash
+}
+
 func hashReader(ctx context.Context, q database.Querier) tlog.HashReader {
-	read := map[int64]tlog.Hash{}
+	h := hashes{q: q, read: map[int64]tlog.Hash{}}
 	return tlog.HashReaderFunc(func(positions []int64) ([]tlog.Hash, error) {
-		hashes := make([]tlog.Hash, len(positions))
-		for i, position := range positions {
-			if _, known := read[position]; !known {
-				hash, err := readHash(ctx, q, position)
-				if err != nil {
-					return nil, err
-				}
-				read[position] = hash
-			}
-			hashes[i] = read[position]
+		if err := h.fetch(ctx, positions); err != nil {
+			return nil, err
 		}
-		return hashes, nil
+		found := make([]tlog.Hash, len(positions))
+		for i, position := range positions {
+			hash, known := h.read[position]
+			if !known {
+				return nil, fmt.Errorf("the ledger is damaged: log hash %d is missing", position)
+			}
+			found[i] = hash
+		}
+		return found, nil
 	})
 }
 
-func readHash(ctx context.Context, q database.Querier, position int64) (hash tlog.Hash, err error) {
-	level, n := tlog.SplitStoredHashIndex(position)
-	var found bool
-	if level >= storedLevel {
-		const query = "SELECT hash FROM log_hashes WHERE position = ?"
-		found, err = database.Row(ctx, q, query, position)(hashColumn{(*[32]byte)(&hash)})
-	} else {
-		const query = "SELECT ingested, sig_hash, content_hash FROM claims WHERE seq > ? AND seq <= ? ORDER BY seq"
+// fetch takes two queries, however high the tree is.
+func (h hashes) fetch(ctx context.Context, positions []int64) error {
+	var stored, computed, seqs []int64
+	for _, position := range positions {
+		level, n := tlog.SplitStoredHashIndex(position)
+		switch _, known := h.read[position]; {
+		case known:
+		case level >= storedLevel:
+			stored = append(stored, position)
+		default:
+			computed = append(computed, position)
+			for leaf := n << level; leaf < (n+1)<<level; leaf++ {
+				seqs = append(seqs, leaf+1)
+			}
+		}
+	}
+	err := database.EachIn(ctx, h.q, func(rows *sql.Rows) error {
+		var position int64
+		var hash tlog.Hash
+		err := rows.Scan(&position, hashColumn{(*[32]byte)(&hash)})
+		h.read[position] = hash
+		return err
+	}, "SELECT position, hash FROM log_hashes WHERE position IN", stored)
+	if err != nil {
+		return err
+	}
+
+	leaves, err := leavesAt(ctx, h.q, seqs)
+	for _, position := range computed {
+		level, n := tlog.SplitStoredHashIndex(position)
 		var subtree frontier
-		addLeaf := func(rows *sql.Rows) error {
-			var r Record
-			err := rows.Scan(database.Time(&r.IngestedAt), hashColumn{&r.SigHash}, hashColumn{&r.contentHash})
-			subtree.push(r.leafHash(), nil) // too small to reach a stored level
-			return err
+		for leaf := n << level; leaf < (n+1)<<level; leaf++ {
+			if hash, found := leaves[leaf+1]; found {
+				subtree.push(hash, nil) // too small to reach a stored level
+			}
 		}
-		err = database.Each(ctx, q, addLeaf, query, n<<level, (n+1)<<level)
-		found = subtree.size == 1<<level
-		if found {
-			hash = subtree.roots[0]
+		if subtree.size == 1<<level {
+			h.read[position] = subtree.roots[0]
 		}
 	}
-	if err == nil && !found {
-		err = fmt.Errorf("the ledger is damaged: log hash %d is missing", position)
+	return err
+}
+
+func leavesAt(ctx context.Context, q database.Querier, seqs []int64) (map[int64]tlog.Hash, error) {
+	records, err := recordsAt(ctx, q, seqs)
+	if err != nil {
+		return nil, err
 	}
-	return hash, err
+	leaves := make(map[int64]tlog.Hash, len(records))
+	for i := range records {
+		content, err := records[i].content()
+		if err != nil {
+			return nil, err
+		}
+		leaves[records[i].Seq] = records[i].leafHash(content)
+	}
+	return leaves, nil
 }

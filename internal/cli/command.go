@@ -57,7 +57,7 @@ func (a *app) storageCommand(use, short string, args cobra.PositionalArgs, run s
 				return err
 			}
 		}
-		storage, err := node.OpenStorage(ctx, c, quiet)
+		storage, err := node.OpenStorageWith(ctx, c, node.MasterKey(c), quiet, a.sayMigrating)
 		if err != nil {
 			a.tellOutage(ctx, command, c, err)
 			return err
@@ -94,6 +94,10 @@ func (a *app) nodeCommand(use, short string, args cobra.PositionalArgs, run node
 		}
 		if err != nil {
 			a.tellOutage(ctx, command, c, err)
+			return err
+		}
+		// Whatever needs the indexes fails by itself, and status must work on a full disk.
+		if err := a.catchUp(ctx, n.Ledger); errors.Is(err, context.Canceled) {
 			return err
 		}
 		return run(ctx, n, args)

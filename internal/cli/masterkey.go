@@ -111,7 +111,7 @@ func (a *app) keptKey(ctx context.Context, c *config.Config, f newKeyFlags) (vau
 
 // opensWith reports whether the database is sealed under a key, as after a rotation that was cut short at its end.
 func opensWith(ctx context.Context, c *config.Config, key vault.Source) bool {
-	storage, err := node.OpenStorageWith(ctx, c, key, quiet)
+	storage, err := node.OpenStorageWith(ctx, c, key, quiet, nil)
 	return err == nil && storage.DB.Close() == nil
 }
 

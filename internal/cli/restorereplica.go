@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"time"
 
 	"filippo.io/age"
 	"github.com/spf13/cobra"
@@ -17,6 +18,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/text/terminal"
 	"github.com/mir-keyd/mir-keyd/internal/text/textfile"
 	"github.com/mir-keyd/mir-keyd/internal/vault"
+	"github.com/mir-keyd/mir-keyd/registry"
 )
 
 // replicaFlags say where restore finds replicas.
@@ -135,6 +137,9 @@ func (a *app) restoreReplica(ctx context.Context, f restoreFlags) error {
 	}
 	restored, err := restoration.Run(ctx, copies)
 	progress.Clear()
+	if err == nil {
+		_ = a.catchUp(ctx, registry.NewLedger(f.DB, time.Now)) // or else the next command does
+	}
 	if err := errors.Join(err, f.DB.Close()); err != nil {
 		return errors.Join(append(unread, err)...)
 	}
@@ -184,7 +189,7 @@ func followRestore(ctx context.Context, c *config.Config, key vault.Source, copi
 		}
 	}
 
-	storage, err := node.OpenStorageWith(ctx, &reached, key, quiet)
+	storage, err := node.OpenStorageWith(ctx, &reached, key, quiet, nil)
 	if err != nil {
 		return err
 	}

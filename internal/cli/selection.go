@@ -97,9 +97,6 @@ func (f *selectionFlags) resolve(ctx context.Context, n *node.Node, ids []string
 			"--token, --except-token, --since or --before")
 	}
 
-	if err := n.Ledger.CatchUp(ctx); err != nil {
-		return s, err
-	}
 	s.Last, err = n.Ledger.Size(ctx)
 	return s, err
 }

@@ -40,6 +40,7 @@ type Daemon struct {
 	end       context.CancelFunc
 	listeners []func(context.Context) error
 	failed    chan error
+	indexing  sync.WaitGroup
 }
 
 // Start opens the installation and begins to serve.
@@ -60,6 +61,7 @@ func Start(ctx context.Context, c *config.Config, log *slog.Logger, options Opti
 	d.life, d.end = context.WithCancel(context.WithoutCancel(ctx))
 	d.metrics = metrics.New(metrics.State{Node: d.Node, Certificates: d.validities})
 	d.watchWarnings(n)
+	d.catchUp()
 	first, err := d.newGeneration(ctx, n)
 	if err == nil {
 		err = n.AwaitReplicas(ctx)
@@ -120,6 +122,7 @@ func (d *Daemon) Stop() error {
 	}
 	closing.Wait()
 	d.end()
+	d.indexing.Wait()
 	if g != nil {
 		g.stop()
 		g.flushReplicas()

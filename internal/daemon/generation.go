@@ -47,7 +47,6 @@ func (d *Daemon) newGeneration(ctx context.Context, n *node.Node) (*generation, 
 		return nil, err
 	}
 	n.Publisher.BeforeLook = func(ctx context.Context) { _ = g.live.Refresh(ctx) } // the look then shows the lag
-	_ = n.Ledger.CatchUp(ctx)                                                      // before the first answer; a job tries again, and logs
 	log, err := registry.OpenLog(ctx, n.Vault, n.Config.Hostname())
 	if err != nil {
 		return nil, err
@@ -77,7 +76,6 @@ func (g *generation) start(ctx context.Context) {
 	g.every(ctx, time.Minute, "dropping old idempotency keys", g.Ledger.ForgetOldRequests)
 	g.every(ctx, refreshInterval, "noting our own keys", g.noteOwnKeys)
 	g.every(ctx, time.Second, "noting the use of tokens", g.Tokens.SaveUses)
-	g.every(ctx, 5*time.Second, "finding the retractions that an older release stored", g.Ledger.CatchUp)
 	g.jobs.Go(func() { g.watchDisk(ctx) })
 	g.jobs.Go(func() { g.followReplicas(ctx) })
 	g.jobs.Go(func() { g.DB.Lead(ctx, "recheck", g.recheck) })

@@ -24,6 +24,8 @@ type Options struct {
 	Dir string
 	// URL names a PostgreSQL database.
 	URL string
+	// Migrating, if set, is called before a migration that may take long.
+	Migrating func()
 }
 
 // engine is what differs between SQLite and PostgreSQL.
@@ -66,7 +68,7 @@ func Open(ctx context.Context, options Options) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := db.migrate(ctx); err != nil {
+	if err := db.migrate(ctx, options.Migrating); err != nil {
 		return nil, errors.Join(db.blameDisk(err), db.Close())
 	}
 	return db, nil

@@ -63,8 +63,16 @@ func (h history) tables() []string {
 }
 
 // stopLine marks a migration after which an older daemon would write wrong rows.
-const stopLine = "-- mir-keyd: stop older writers"
+var stopLine = regexp.MustCompile(`(?m)^-- mir-keyd: stop older writers(?: of (.+))?$`)
 
-func (h history) stopsOlderWriters() bool {
-	return slices.ContainsFunc(h, func(script string) bool { return strings.Contains(script, stopLine) })
+// guarded returns the tables that refuse older writers: those that such a line names, or else all.
+func (h history) guarded() []string {
+	var named []string
+	for _, line := range stopLine.FindAllStringSubmatch(strings.Join(h, "\n"), -1) {
+		if line[1] == "" {
+			return h.tables()
+		}
+		named = append(named, strings.Split(line[1], ", ")...)
+	}
+	return slices.DeleteFunc(h.tables(), func(table string) bool { return !slices.Contains(named, table) })
 }

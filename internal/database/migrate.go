@@ -16,7 +16,7 @@ const (
 //
 // All steps share one ordinary write transaction. So a kill leaves the old schema whole, and no running daemon can
 // add a row that a step has already passed over.
-func (db *DB) migrate(ctx context.Context) error {
+func (db *DB) migrate(ctx context.Context, migrating func()) error {
 	if p, ok := db.engine.(*postgres); ok {
 		if err := p.checkSchema(ctx); err != nil {
 			return err
@@ -36,6 +36,12 @@ func (db *DB) migrate(ctx context.Context) error {
 	}
 	if stored >= SchemaVersion() {
 		return checkKnown(stored)
+	}
+	if stored > 0 && migrating != nil {
+		const isLarge = "SELECT 1 FROM claims WHERE seq = 50000"
+		if large, _ := Value[bool](ctx, db, isLarge); large { // a fault would show in the migration
+			migrating()
+		}
 	}
 	return db.Write(ctx, func(tx *Tx) error {
 		// Read again: the lock may have been lost with its connection, and taken by another process.
@@ -92,8 +98,8 @@ func (db *DB) advance(ctx context.Context, tx *Tx, steps history, from, to int64
 		}
 	}
 	// A step that rebuilds a table loses its triggers, so they are renewed after any later step too.
-	if steps[:to].stopsOlderWriters() {
-		return db.stopOlderWriters(ctx, tx, steps[:to].tables())
+	if guarded := steps[:to].guarded(); len(guarded) > 0 {
+		return db.stopOlderWriters(ctx, tx, guarded)
 	}
 	return nil
 }

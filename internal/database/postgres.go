@@ -60,7 +60,7 @@ func openPostgres(ctx context.Context, address string) (engine, *sql.DB, error) 
 
 func (p *postgres) rebind(query string) string {
 	var out strings.Builder
-	for i, part := range strings.Split(query, "?") {
+	for i, part := range strings.Split(strings.ReplaceAll(query, ", x''", ", ''"), "?") {
 		if i > 0 {
 			out.WriteString("$" + strconv.Itoa(i))
 		}

@@ -57,10 +57,16 @@ const maxChunk = 64
 
 // Insert adds rows of width values each to a table, given as "name (columns)".
 func (tx *Tx) Insert(ctx context.Context, table string, width int, values []any) error {
+	return tx.InsertAs(ctx, table, repeat("?", width), values)
+}
+
+// InsertAs is [Tx.Insert] for rows of a form such as "?, x”, ?". A constant costs less than a value.
+func (tx *Tx) InsertAs(ctx context.Context, table, row string, values []any) error {
+	width := strings.Count(row, "?")
 	for len(values) > 0 {
 		// Powers of two keep the number of distinct statements small.
 		rows := min(maxChunk, 1<<(bits.Len(uint(len(values)/width))-1))
-		query := tx.insertInto + table + " VALUES " + repeat("("+repeat("?", width)+")", rows)
+		query := tx.insertInto + table + " VALUES " + repeat("("+row+")", rows)
 		if err := tx.Exec(ctx, query, values[:rows*width]...); err != nil {
 			return err
 		}

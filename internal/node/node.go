@@ -62,22 +62,28 @@ func MasterKey(c *config.Config) vault.Source {
 
 // OpenDatabase opens the database that a configuration names.
 func OpenDatabase(ctx context.Context, c *config.Config) (*database.DB, error) {
+	return openDatabase(ctx, c, nil)
+}
+
+func openDatabase(ctx context.Context, c *config.Config, migrating func()) (*database.DB, error) {
 	address, err := c.DatabaseURL()
 	if err != nil {
 		return nil, err
 	}
-	return database.Open(ctx, database.Options{Dir: c.DataDir, URL: address})
+	return database.Open(ctx, database.Options{Dir: c.DataDir, URL: address, Migrating: migrating})
 }
 
 // OpenStorage opens the database and the vault, and needs nothing else that the
 // settings point to.
 func OpenStorage(ctx context.Context, c *config.Config, log *slog.Logger) (*Storage, error) {
-	return OpenStorageWith(ctx, c, MasterKey(c), log)
+	return OpenStorageWith(ctx, c, MasterKey(c), log, func() { log.Warn(Migrating) })
 }
 
-// OpenStorageWith is [OpenStorage] for a caller who has the master key at hand.
-func OpenStorageWith(ctx context.Context, c *config.Config, key vault.Source, log *slog.Logger) (*Storage, error) {
-	db, err := OpenDatabase(ctx, c)
+// OpenStorageWith is [OpenStorage] for a caller who has the master key at hand, or says [Migrating] itself.
+func OpenStorageWith(
+	ctx context.Context, c *config.Config, key vault.Source, log *slog.Logger, migrating func(),
+) (*Storage, error) {
+	db, err := openDatabase(ctx, c, migrating)
 	if err != nil {
 		return nil, err
 	}
@@ -208,3 +214,10 @@ func (n *Node) Flush(ctx context.Context) error {
 // missing volume looks just like a first start.
 const NewInstallation = `there was no installation, so a new one was created, with new keys and subjects; ` +
 	`if that is a surprise, check data_dir and database, or move it away and run "mir-keyd restore"`
+
+// Migrating is said before the tables of a large ledger are changed.
+const Migrating = "upgrading the database, and then indexing its claims; that may take some minutes, " +
+	"and an interruption loses nothing"
+
+// ProgressInterval is how often long work is reported where nobody watches a terminal.
+const ProgressInterval = 2 * time.Second

@@ -204,7 +204,7 @@ func TestSelectionsAgreeWithAModel(t *testing.T) {
 		for n := range 150 {
 			var selection trail.Selection
 			matching := slices.Clone(all)
-			chosen := append(random.Perm(len(conditions))[:min(3, n/len(conditions))], n%len(conditions))
+			chosen := slices.Concat(random.Perm(len(conditions))[:min(3, n/len(conditions))], list(n%len(conditions)))
 			for _, i := range chosen {
 				conditions[i].add(&selection)
 				matching = slices.DeleteFunc(matching, func(k known) bool { return !conditions[i].holds(k) })

@@ -135,7 +135,8 @@ func (x *incident) shell(code int, line string) string {
 		return ""
 	}
 	command := exec.Command("sh", "-c", line)
-	command.Dir, command.Env = x.dir, append(x.command().Env, "MIR_KEYD_CONFIG=mir-keyd.toml")
+	command.Dir, command.Env = x.dir, x.command().Env
+	command.Env = append(command.Env, "MIR_KEYD_CONFIG=mir-keyd.toml")
 	r := run(command, "y\n")
 	Equal(x.t, fmt.Sprintf("exit code of %s, after\n%s%s", line, r.stdout, r.stderr), r.code, code)
 	return r.stdout

@@ -1,6 +1,70 @@
--- An older daemon stays correct, though its claims have no trail.
+-- An older daemon would look for claims in indexes that are gone. Each of its commits writes one of these tables.
+-- mir-keyd: stop older writers of blocks, log_hashes
 
--- Who asked for a claim; internal/trail has the numbers. An older daemon leaves 0.
+-- From here on, a new claim's id is empty and its subject NULL, and it has a content_hash only once it is erased.
+-- To drop those columns would rewrite the ledger.
+DROP INDEX claims_by_id;
+DROP INDEX claims_by_subject;
+
+-- In order of first use, so that a new key is appended.
+CREATE TABLE numbered_requests (
+    id      INTEGER PRIMARY KEY,
+    key     BLOB NOT NULL, -- a keyed hash: the key itself may hold a user ID
+    request BLOB NOT NULL,
+    seq     BIGINT NOT NULL,
+    created BIGINT NOT NULL
+);
+INSERT INTO numbered_requests (id, key, request, seq, created)
+    SELECT ROW_NUMBER() OVER (ORDER BY created), key, request, seq, created FROM idempotency;
+DROP TABLE idempotency;
+ALTER TABLE numbered_requests RENAME TO idempotency;
+CREATE INDEX idempotency_by_age ON idempotency (created);
+
+-- The index_ tables belong to internal/runs. All that they hold follows from the rows that they index.
+CREATE TABLE index_versions (
+    name     TEXT PRIMARY KEY,
+    runs     BIGINT NOT NULL,
+    removals BIGINT NOT NULL
+);
+
+CREATE TABLE index_runs (
+    id        INTEGER PRIMARY KEY,
+    name      TEXT NOT NULL,
+    state     TEXT NOT NULL,
+    level     BIGINT NOT NULL,
+    first_row BIGINT NOT NULL,
+    last_row  BIGINT NOT NULL,
+    entries   BIGINT NOT NULL,
+    pages     BIGINT NOT NULL,
+    written   BIGINT NOT NULL
+);
+
+CREATE TABLE index_pages (
+    id      INTEGER PRIMARY KEY, -- its run, and in the low 32 bits its number
+    entries BLOB NOT NULL
+);
+
+CREATE TABLE index_chunks (
+    id        INTEGER PRIMARY KEY,
+    key       BIGINT NOT NULL,
+    first_row BIGINT NOT NULL,
+    last_row  BIGINT NOT NULL,
+    earliest  BIGINT NOT NULL,
+    latest    BIGINT NOT NULL,
+    entries   BLOB NOT NULL
+);
+CREATE INDEX index_chunks_by_key ON index_chunks (key, first_row, last_row, earliest, latest, id);
+
+-- The part of the ledger that a key's claims are in.
+CREATE TABLE key_spans (
+    signer_key INTEGER PRIMARY KEY,
+    first_seq  BIGINT NOT NULL,
+    last_seq   BIGINT NOT NULL,
+    earliest   BIGINT NOT NULL,
+    latest     BIGINT NOT NULL
+);
+
+-- Who asked for a claim; internal/trail has the numbers. Earlier claims have 0.
 ALTER TABLE claims ADD COLUMN asker BIGINT NOT NULL DEFAULT 0;
 
 -- How many claims each asker has, and when the last arrived. Asker 0 counts only those that have been
@@ -33,10 +97,10 @@ UPDATE tokens SET asker = (SELECT asker FROM token_history WHERE token_history.n
 
 -- Where the retractions of a claim are, whether or not that claim has arrived.
 CREATE TABLE retractions (
-    target BLOB NOT NULL, -- 8 bytes of a hash of domain and subject, then the claim's ID
-    seq    BIGINT NOT NULL,
-    PRIMARY KEY (target, seq)
-) WITHOUT ROWID;
+    id     INTEGER PRIMARY KEY,
+    target BLOB NOT NULL, -- 8 bytes of a hash of the claim's sigHash and domain
+    seq    BIGINT NOT NULL
+);
 
 -- Administrative changes, oldest first.
 CREATE TABLE audit (
