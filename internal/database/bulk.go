@@ -102,6 +102,9 @@ func (b *Bulk) Finish(ctx context.Context) error {
 //
 // SQLite refuses this within a transaction if the connection has touched its temporary schema before.
 func (s *sqlite) spillToFiles(ctx context.Context, tx *Tx) error {
+	if s.spilling {
+		return nil
+	}
 	s.spilling = true
 	dir := strings.ReplaceAll(filepath.Dir(s.path), "'", "''")
 	// A sort takes as much memory as the page cache.

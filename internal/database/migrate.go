@@ -92,6 +92,12 @@ func (db *DB) storedSchema(ctx context.Context) (int64, error) {
 
 // advance takes the tables from one version to a later one.
 func (db *DB) advance(ctx context.Context, tx *Tx, steps history, from, to int64) error {
+	// To drop an index, SQLite would otherwise hold all its pages in memory.
+	if s, isSQLite := db.engine.(*sqlite); isSQLite && from > 0 && from < to {
+		if err := s.spillToFiles(ctx, tx); err != nil {
+			return err
+		}
+	}
 	for i := from; i < to; i++ {
 		if err := db.runScript(ctx, tx, steps[i]); err != nil {
 			return fmt.Errorf("migrating to schema %d: %w", i+1, err)

@@ -6,18 +6,20 @@
 DROP INDEX claims_by_id;
 DROP INDEX claims_by_subject;
 
--- In order of first use, so that a new key is appended.
-CREATE TABLE numbered_requests (
+-- In order of first use, so that a new key is appended. It is copied twice, since after renaming a table SQLite
+-- could not bound the memory of a restore.
+CREATE TABLE old_idempotency AS SELECT ROW_NUMBER() OVER (ORDER BY created) AS id, key, request, seq, created
+    FROM idempotency;
+DROP TABLE idempotency;
+CREATE TABLE idempotency (
     id      INTEGER PRIMARY KEY,
     key     BLOB NOT NULL, -- a keyed hash: the key itself may hold a user ID
     request BLOB NOT NULL,
     seq     BIGINT NOT NULL,
     created BIGINT NOT NULL
 );
-INSERT INTO numbered_requests (id, key, request, seq, created)
-    SELECT ROW_NUMBER() OVER (ORDER BY created), key, request, seq, created FROM idempotency;
-DROP TABLE idempotency;
-ALTER TABLE numbered_requests RENAME TO idempotency;
+INSERT INTO idempotency (id, key, request, seq, created) SELECT id, key, request, seq, created FROM old_idempotency;
+DROP TABLE old_idempotency;
 CREATE INDEX idempotency_by_age ON idempotency (created);
 
 -- The index_ tables belong to internal/runs. All that they hold follows from the rows that they index.
