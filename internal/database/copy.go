@@ -95,6 +95,11 @@ func (tx *Tx) importInto(ctx context.Context, known []string, rows Rows) error {
 	if !slices.Contains(known, rows.Table) || !rows.wellFormed() {
 		return fmt.Errorf("the rows of %.40q are malformed", rows.Table)
 	}
+	for i, value := range rows.Values {
+		if blob, isBlob := value.([]byte); isBlob && blob == nil { // which is how an empty one is read, and not NULL
+			rows.Values[i] = []byte{}
+		}
+	}
 	return tx.Insert(ctx, rows.Table+" ("+strings.Join(rows.Columns, ", ")+")", len(rows.Columns), rows.Values)
 }
 
