@@ -28,9 +28,22 @@ var (
 )
 
 func TestMain(m *testing.M) {
+	flag.Parse()
+	if testing.Short() {
+		shorten()
+	}
 	code := Run(m)
 	_ = os.RemoveAll(binDir)
 	os.Exit(code)
+}
+
+// shorten gives the flags that were left out the values of the ten-minute form.
+func shorten() {
+	values := map[string]string{"duration": "3s", "rounds": "3", "claims": "1000000", "postgres-claims": "500000"}
+	flag.Visit(func(given *flag.Flag) { delete(values, given.Name) })
+	for name, value := range values {
+		_ = flag.Set(name, value) // all are valid
+	}
 }
 
 var build = sync.OnceValues(func() (path string, err error) {
@@ -92,6 +105,15 @@ func (d *daemon) start() time.Duration {
 		d.token = strings.TrimSpace(string(Must(d.command("token", "create", "bench").Output())(d.b)))
 	}
 	return elapsed
+}
+
+// twin returns a second daemon on the same PostgreSQL database.
+func (d *daemon) twin() *daemon {
+	const masterKey = "mir-keyd-data/master.key"
+	twin := newDaemon(d.b, d.database, 1, "")
+	twin.token = d.token
+	WriteFile(d.b, twin.dir, masterKey, Must(os.ReadFile(filepath.Join(d.dir, masterKey)))(d.b))
+	return twin
 }
 
 // megabytes reads the daemon's resident memory: VmRSS now, or VmHWM at its peak.

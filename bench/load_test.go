@@ -37,13 +37,31 @@ type rate struct {
 
 // wrk runs a load. With a token it posts events, and otherwise it gets.
 func wrk(b *testing.B, url string, connections int, token string) func() rate {
-	script := wrkReport
-	if token != "" {
-		script += fmt.Sprintf(`local n, format = %d, wrk.format("POST", "/v1/sign", {Authorization = "Bearer %s"}, '%s')
+	if token == "" {
+		return runWrk(b, url, connections, "")
+	}
+	return runWrk(b, url, connections, postEvents(token, "")+`
 local head, tail = format:match("^(.*)1000000000000(.*)$")
 function request() n = n + 1; return head .. n .. tail end
-`, 1e12+rand.Int64N(8e12), token, fmt.Sprintf(eventFormat, int64(1e12)))
-	}
+`)
+}
+
+// wrkWithKeys gives each event an idempotency key of its own.
+func wrkWithKeys(b *testing.B, url string, connections int, token string) func() rate {
+	return runWrk(b, url, connections, postEvents(token, `, ["Idempotency-Key"] = "k1000000000000"`)+`
+local head, middle, tail = format:match("^(.*)1000000000000(.*)1000000000000(.*)$")
+function request() n = n + 1; return head .. n .. middle .. n .. tail end
+`)
+}
+
+// postEvents returns Lua that makes a request, and a number n of as many digits as the one to be replaced in it.
+func postEvents(token, headers string) string {
+	return fmt.Sprintf(`local n, format = %d, wrk.format("POST", "/v1/sign", {Authorization = "Bearer %s"%s}, '%s')`,
+		1e12+rand.Int64N(8e12), token, headers, fmt.Sprintf(eventFormat, int64(1e12)))
+}
+
+func runWrk(b *testing.B, url string, connections int, script string) func() rate {
+	script = wrkReport + script
 	var output bytes.Buffer
 	command := exec.Command(need.Program(b, "wrk"), "-t1", fmt.Sprint("-c", connections), fmt.Sprintf("-d%.0fs", duration.Seconds()),
 		"--timeout", "30s", "-H", "Host: d0.test", "-s", WriteFile(b, b.TempDir(), "load.lua", script), url)
@@ -94,19 +112,21 @@ func fetch(url, token string, body []byte, buffer *bytes.Buffer) error {
 	return nil
 }
 
-const batchSize = 1000
+const batchSize = 250
 
 // postBatches returns the claims stored a second, from four connections, until the
 // time is up or next returns nil.
 func postBatches(b *testing.B, url, token string, next func(n int) []byte) float64 {
-	return postBatchesFor(b, *duration, url, token, next)
+	return postBatchesFor(b, *duration, []string{url}, token, next)
 }
 
-func postBatchesFor(b *testing.B, limit time.Duration, url, token string, next func(n int) []byte) float64 {
+// postBatchesFor shares the connections among some URLs.
+func postBatchesFor(b *testing.B, limit time.Duration, urls []string, token string, next func(n int) []byte) float64 {
 	var taken, stored atomic.Int64
 	var posting sync.WaitGroup
 	started := time.Now()
-	for range 4 {
+	for connection := range 4 {
+		url := urls[connection%len(urls)]
 		posting.Go(func() {
 			var answer bytes.Buffer
 			for time.Since(started) < limit {
@@ -142,7 +162,8 @@ func (d *daemon) signBatches() float64 {
 
 // signInBatches signs a number of claims, and returns how many a second.
 func (d *daemon) signInBatches(claims int) float64 {
-	return postBatchesFor(d.b, time.Hour, "http://"+d.local+"/v1/sign/batch", d.token, func(n int) []byte {
+	urls := []string{"http://" + d.local + "/v1/sign/batch"}
+	return postBatchesFor(d.b, time.Hour, urls, d.token, func(n int) []byte {
 		if n >= claims/batchSize {
 			return nil
 		}

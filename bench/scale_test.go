@@ -3,15 +3,19 @@ package bench
 import (
 	"bytes"
 	"cmp"
+	"encoding/base64"
+	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
 	"flag"
 	"fmt"
+	"io/fs"
 	"maps"
 	"math/rand/v2"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -28,7 +32,7 @@ import (
 
 var (
 	largeSize    = flag.Int("claims", 10_000_000, "the size of the large ledger on SQLite")
-	postgresSize = flag.Int("postgres-claims", 1_000_000, "the same on PostgreSQL")
+	postgresSize = flag.Int("postgres-claims", 3_000_000, "the same on PostgreSQL")
 )
 
 const (
@@ -45,48 +49,101 @@ type ledger struct {
 	*daemon
 	size int
 	ids  []string
+	// bytes is the size of the database before the daemon starts.
+	bytes int64
 }
 
 func probe(n int) string { return claim.SubjectSHA256("probe", fmt.Sprint(n%probes)) }
 
-// grow signs claims and stores them through the ledger's own writer, so that the
-// indexes are as a long life leaves them.
+// fingerprints are of keys that follow each other: the second has the middle half of a ledger.
+var fingerprints = []string{
+	NewIssuer("", "first").Key.Public.Fingerprint(),
+	NewIssuer("", "second").Key.Public.Fingerprint(),
+	NewIssuer("", "third").Key.Public.Fingerprint(),
+}
+
+var claimTypes = sync.OnceValue(func() (names []string) {
+	types, _ := claimtype.Load(nil) // the built-in ones are valid
+	for _, t := range types {
+		names = append(names, t.Name)
+	}
+	return names
+})
+
+func randomBytes(n int) []byte {
+	random := make([]byte, 0, n)
+	for len(random) < n {
+		random = binary.LittleEndian.AppendUint64(random, rand.Uint64())
+	}
+	return random
+}
+
+// madeUpClaim returns claim n of a ledger. Its signature is random, since none is checked once it is stored.
+func madeUpClaim(n, size int) (registry.Entry, error) {
+	types := claimTypes()
+	claimType := types[rand.IntN(len(types))]
+	domain := domainName(1 + rand.IntN(domains))
+	subject := hex.EncodeToString(randomBytes(32))
+	if gap := max(1, size/probes/claimsPerProbe); n%gap == 0 {
+		claimType = types[rand.IntN(2)]
+		domain = domainName(1)
+		subject = probe(n / gap)
+	}
+	const format = `{"mir":1,"type":"%s","domain":"%s","subject":"%s","timestamp":"%s",` +
+		`"metadata":{"currency":"EUR","total":1999},"keyFingerprint":"%s","sig":"%s"}`
+	text := fmt.Appendf(make([]byte, 0, 448), format, claimType, domain, subject,
+		origin.Add(time.Duration(n)*time.Second).Format(time.RFC3339), fingerprints[(4*n/size+1)/2],
+		base64.RawURLEncoding.EncodeToString(randomBytes(64)))
+	parsed, err := claim.Parse(text)
+	return registry.Entry{Claim: parsed, Text: text}, err
+}
+
+// grow stores claims through the ledger's own writer, so that the indexes are as a long life leaves them.
 func grow(b *testing.B, url string, size int) *ledger {
-	l := &ledger{daemon: newDaemon(b, url, 1, ""), size: size, ids: make([]string, size/batchSize)}
-	db := Must(database.Open(b.Context(), database.Options{Dir: filepath.Join(l.dir, "mir-keyd-data"), URL: url}))(b)
-	store, types, issuer := registry.NewLedger(db, time.Now), Must(claimtype.Load(nil))(b), NewIssuer("", "")
-	var signing errgroup.Group
-	signing.SetLimit(4)
-	for batch := range size / batchSize {
-		signing.Go(func() error {
-			entries := make([]registry.Entry, batchSize)
+	const atATime = 1000
+	l := &ledger{daemon: newDaemon(b, url, 1, ""), size: size, ids: make([]string, size/atATime)}
+	db := Must(database.Open(b.Context(), database.Options{Dir: l.dataDir(), URL: url}))(b)
+	store := registry.NewLedger(db, time.Now)
+	var storing errgroup.Group
+	storing.SetLimit(4)
+	for batch := range l.ids {
+		storing.Go(func() (err error) {
+			entries := make([]registry.Entry, atATime)
 			for i := range entries {
-				n := batch*batchSize + i
-				event := claim.Event{
-					Domain: domainName(1 + rand.IntN(domains)), Type: types[rand.IntN(len(types))].Name, Subject: randomSubject(),
-					Time: origin.Add(time.Duration(n) * time.Second), Metadata: []byte(`{"currency":"EUR","total":1999}`),
-				}
-				if gap := size / probes / claimsPerProbe; n%gap == 0 {
-					event.Subject, event.Domain, event.Type = probe(n/gap), domainName(1), types[rand.IntN(2)].Name
-				}
-				c, err := claim.Sign(event, issuer.Private)
+				entries[i], err = madeUpClaim(batch*atATime+i, size)
 				if err != nil {
 					return err
 				}
-				entries[i] = registry.Entry{Claim: c, Text: c.JSON()}
 			}
 			l.ids[batch] = entries[0].Claim.ID()
-			_, err := store.Append(b.Context(), entries)
+			_, err = store.Append(b.Context(), entries)
 			return err
 		})
 	}
-	OK(b, signing.Wait())
+	OK(b, storing.Wait())
 	if url != "" {
 		Must(db.Exec(b.Context(), "ANALYZE"))(b)
+		l.bytes = Must(database.Value[int64](b.Context(), db, "SELECT pg_database_size(current_database())"))(b)
 	}
 	OK(b, db.Close())
+	if url == "" {
+		l.bytes = bytesIn(l.dataDir())
+	}
 	l.start()
 	return l
+}
+
+func (d *daemon) dataDir() string { return filepath.Join(d.dir, "mir-keyd-data") }
+
+// bytesIn passes over files that go while it looks.
+func bytesIn(dir string) (total int64) {
+	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil {
+			total += info.Size()
+		}
+		return nil
+	})
+	return total
 }
 
 func (l *ledger) at(fraction float64) string {
@@ -100,11 +157,18 @@ func (l *ledger) shapes() map[string]func(n int) string {
 	}
 	shapes := map[string]func(int) string{
 		"by ID": anyID(""), "proof": anyID("/proof"),
-		"summary":         func(n int) string { return "/v1/subjects/" + probe(n) + "/summary" },
-		"hints by domain": func(int) string { return "/v1/hints?domain=d1.test" },
+		"summary":          func(n int) string { return "/v1/subjects/" + probe(n) + "/summary" },
+		"hints by subject": func(n int) string { return "/v1/hints?subject=" + probe(n) },
+		"unknown subject":  func(int) string { return "/v1/claims?subject=" + randomSubject() },
+		"hints by domain":  func(int) string { return "/v1/hints?domain=d1.test" },
 	}
-	for _, filters := range []string{"subject", "domain", "type", "subject domain", "subject type", "domain type", "subject domain type"} {
-		filter := strings.NewReplacer(" ", "&", "subject", "subject="+probe(0), "domain", "domain=d1.test", "type", "type=transaction.completed").Replace(filters)
+	params := strings.NewReplacer(" ", "&", "subject", "subject="+probe(0), "domain", "domain=d1.test",
+		"type", "type=transaction.completed", "key", "key="+fingerprints[1])
+	for _, filters := range []string{
+		"subject", "domain", "type", "subject domain", "subject type", "domain type", "subject domain type",
+		"domain key", "domain type key", "subject domain key",
+	} {
+		filter := params.Replace(filters)
 		for _, order := range []client.Order{client.NewestFirst, client.OldestFirst, client.ByArrival} {
 			path, half := "/v1/claims?"+filter+"&order="+string(order), "&after="
 			if order == client.NewestFirst {
@@ -145,19 +209,23 @@ func compareQueries(b *testing.B, small, large *ledger) {
 	show(b, fmt.Sprintf("median of %d shapes", len(names)), "%.2f× the time", ratios[names[len(names)/2]])
 }
 
+func largeSizeOn(url string) int {
+	if url != "" {
+		return *postgresSize
+	}
+	return *largeSize
+}
+
 func BenchmarkScale(b *testing.B) {
 	eachEngine(b, func(b *testing.B, newDatabase func() string) {
-		url, size := newDatabase(), *largeSize
-		if url != "" {
-			size = *postgresSize
-		}
+		url := newDatabase()
+		size := largeSizeOn(url)
 		large, small := grow(b, url, size), grow(b, newDatabase(), smallSize)
 		show(b, "ledgers", "%d against %d claims", size, smallSize)
-		if info, err := os.Stat(filepath.Join(large.dir, "mir-keyd-data", database.FileName)); err == nil {
-			show(b, "disk", "%d bytes a claim", info.Size()/int64(size))
-		}
+		show(b, "disk", "%d bytes a claim", large.bytes/int64(size))
 		show(b, "memory, idle", "%.0f MB", large.megabytes("VmRSS"))
 		compareQueries(b, small, large)
+		show(b, "memory, after the queries", "%.0f MB", large.megabytes("VmRSS"))
 
 		// Each round needs a small ledger of its own, as the load would soon double it.
 		onSmall := func(load func(*daemon) rate) func() rate {

@@ -7,10 +7,13 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
@@ -29,11 +32,18 @@ func against(b *testing.B, what string, baseline, load func() rate) {
 		text += fmt.Sprintf("; p99 %v", median(tails))
 	}
 	show(b, what, "%s", text)
+	for i, ratio := range ratios {
+		text = fmt.Sprintf("%.2f; %.0f/s against %.0f/s", ratio, rates[i], baselines[i])
+		if tails[i] > 0 {
+			text += fmt.Sprintf("; p99 %v", tails[i])
+		}
+		show(b, fmt.Sprint("  round ", i+1), "%s", text)
+	}
 }
 
-func bare(b *testing.B) func() rate {
+func bare(b *testing.B, connections int) func() rate {
 	url := bareSigner(b)
-	return func() rate { return wrk(b, url, 64, "none")() }
+	return func() rate { return wrk(b, url, connections, "none")() }
 }
 
 func BenchmarkSigning(b *testing.B) {
@@ -57,7 +67,14 @@ func BenchmarkSigning(b *testing.B) {
 			})
 		})
 		show(b, "one lone POST /v1/sign", "%v more than an fsync; %v against %v", lone-fsync, lone, fsync)
-		against(b, "POST /v1/sign, 64 connections", bare(b), d.signSingly)
+		against(b, "POST /v1/sign, 64 connections", bare(b, 64), d.signSingly)
+		local := "http://" + d.local
+		against(b, "the same with idempotency keys", bare(b, 64), func() rate {
+			return wrkWithKeys(b, local, 64, d.token)()
+		})
+		against(b, "POST /v1/sign, 1,024 connections", bare(b, 1024), func() rate {
+			return wrk(b, local, 1024, d.token)()
+		})
 		show(b, "memory, peak", "%.0f MB", d.megabytes("VmHWM"))
 	})
 }
@@ -66,18 +83,21 @@ func BenchmarkBatches(b *testing.B) {
 	eachEngine(b, func(b *testing.B, database func() string) {
 		d := newDaemon(b, database(), 1, "")
 		d.start()
-		against(b, "batch signing", bare(b), func() rate { return rate{perSecond: d.signBatches()} })
+		against(b, "batches of 250, signed", bare(b, 64), func() rate { return rate{perSecond: d.signBatches()} })
 		show(b, "memory, peak", "%.0f MB", d.megabytes("VmHWM"))
 		d.process.Stop(syscall.SIGTERM)
 
 		issuer := NewIssuer("other.test", "")
 		d = newDaemon(b, database(), 0, StartResolver(b, "_mir-key.other.test. 3600 TXT "+issuer.Key.Public.TXT()).Addr)
 		d.start()
-		against(b, "batch ingestion", bare(b), func() rate {
-			bodies := make([][]byte, int(20*duration.Seconds()))
-			for i := range bodies {
-				bodies[i] = append(append([]byte(`{"claims":[`), bytes.Join(signedClaims(b, issuer, batchSize), []byte(","))...), "]}"...)
-			}
+		// They are signed before the baseline, so that it runs just before the load.
+		var bodies [][]byte
+		baseline := bare(b, 64)
+		prepared := func() rate {
+			bodies = ingestBodies(b, issuer)
+			return baseline()
+		}
+		against(b, "batches of 250, ingested", prepared, func() rate {
 			return rate{perSecond: postBatches(b, "http://"+d.public+"/v1/claims/ingest", "", func(n int) []byte {
 				if n >= len(bodies) {
 					return nil
@@ -87,6 +107,45 @@ func BenchmarkBatches(b *testing.B) {
 		})
 		show(b, "memory, peak", "%.0f MB", d.megabytes("VmHWM"))
 	})
+}
+
+// ingestBodies returns enough new claims for one load.
+func ingestBodies(b *testing.B, issuer Issuer) [][]byte {
+	const mostPerSecond = 50_000
+	bodies := make([][]byte, int(mostPerSecond*duration.Seconds())/batchSize)
+	var signing errgroup.Group
+	signing.SetLimit(runtime.GOMAXPROCS(0))
+	for i := range bodies {
+		signing.Go(func() error {
+			bodies[i] = fmt.Appendf(nil, `{"claims":[%s]}`, bytes.Join(signedClaims(b, issuer, batchSize), []byte(",")))
+			return nil
+		})
+	}
+	OK(b, signing.Wait())
+	return bodies
+}
+
+// Two daemons share the load that one has alone.
+func BenchmarkTwoDaemons(b *testing.B) {
+	one := newDaemon(b, StartPostgres(b).NewDatabase(b), 1, "")
+	one.start()
+	two := one.twin()
+	two.start()
+
+	singly := func() rate {
+		awaitOne, awaitTwo := wrk(b, "http://"+one.local, 32, one.token), wrk(b, "http://"+two.local, 32, two.token)
+		first, second := awaitOne(), awaitTwo()
+		return rate{perSecond: first.perSecond + second.perSecond, p99: max(first.p99, second.p99)}
+	}
+	against(b, "64 connections, against the bare handler", bare(b, 64), singly)
+	against(b, "64 connections, against one daemon", one.signSingly, singly)
+
+	batches := func() rate {
+		urls := []string{"http://" + one.local + "/v1/sign/batch", "http://" + two.local + "/v1/sign/batch"}
+		return rate{perSecond: postBatchesFor(b, *duration, urls, one.token, eventBatch)}
+	}
+	against(b, "batches of 250, against the bare handler", bare(b, 64), batches)
+	against(b, "batches of 250, against one daemon", func() rate { return rate{perSecond: one.signBatches()} }, batches)
 }
 
 func randomSubject() string { return claim.SubjectSHA256("", fmt.Sprint(rand.Int64())) }
