@@ -31,7 +31,7 @@ func (x *Index) Find(ctx context.Context, q database.Querier, keys []uint64) (fo
 
 // FindUpTo is [Index.Find] for a writer that stored the table's last row itself. It mostly needs no query.
 func (x *Index) FindUpTo(ctx context.Context, tx *database.Tx, last int64, keys []uint64) ([]Entry, error) {
-	if v := x.cached(); v != nil && v.last() == last {
+	if v := x.ownView(last); v != nil {
 		if found, err := x.search(ctx, tx, v, keys); !errors.Is(err, errGone) {
 			return found, err
 		}

@@ -64,10 +64,12 @@ type Index struct {
 	source Source
 	sizes  Sizes
 
-	// mu guards view, and the spare capacity of its tail.
-	mu      sync.Mutex
-	view    *view
-	filters filters
+	// mu guards view, appended, and the spare capacity of the tail.
+	mu   sync.Mutex
+	view *view
+	// appended is the last entry that this process stored.
+	appended Entry
+	filters  filters
 }
 
 // New returns the index of a source. It reads nothing until it is used.

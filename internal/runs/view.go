@@ -111,12 +111,33 @@ func after(entries []Entry, row int64) []Entry {
 func (x *Index) Appended(entries []Entry) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if len(entries) == 0 || x.view == nil || x.view.behind || x.view.last()+1 != entries[0].Row {
+	if len(entries) == 0 {
 		return
 	}
-	next := *x.view
-	next.tail = append(next.tail, entries...)
-	x.view = &next
+	if x.endsWithOwn(entries[0].Row - 1) {
+		next := *x.view
+		next.tail = append(next.tail, entries...)
+		x.view = &next
+	}
+	x.appended = entries[len(entries)-1]
+}
+
+// endsWithOwn reports whether the view ends at a row that this process stored. Only then is it trusted without a
+// query: the writer notices if a failover takes its own rows, but another's may have been replaced by as many.
+// The caller holds mu.
+func (x *Index) endsWithOwn(row int64) bool {
+	v := x.view
+	return v != nil && !v.behind && len(v.tail) > 0 && v.tail[len(v.tail)-1] == x.appended && x.appended.Row == row
+}
+
+// ownView returns the view if [Index.endsWithOwn], and otherwise nil.
+func (x *Index) ownView(last int64) *view {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if !x.endsWithOwn(last) {
+		return nil
+	}
+	return x.view
 }
 
 // Forget drops all that is in memory. It is for a writer that finds its own rows gone.
