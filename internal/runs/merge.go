@@ -72,7 +72,7 @@ func (w *worker) step(ctx context.Context, catchingUp bool) (bool, error) {
 	}
 	level, mergeIsDue := w.nextMerge()
 	switch {
-	case len(w.tail) >= w.sizes.Tail && !(catchingUp && mergeIsDue):
+	case len(w.tail) >= w.sizes.Tail && (!catchingUp || !mergeIsDue):
 		return true, w.flush(ctx)
 	case mergeIsDue:
 		return true, w.merge(ctx, level)
