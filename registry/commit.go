@@ -6,12 +6,14 @@ import (
 	"maps"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
+
+	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/protocol/tlogfmt"
 	"github.com/mir-keyd/mir-keyd/internal/runs"
 	"github.com/mir-keyd/mir-keyd/internal/trail"
 )
@@ -30,6 +32,8 @@ type commit struct {
 	ledger *Ledger
 	tx     *database.Tx
 	now    time.Time
+	// stamp is now as a leaf has it.
+	stamp string
 
 	last     lastClaim
 	frontier frontier
@@ -72,11 +76,17 @@ func (l *Ledger) newCommit() *commit {
 }
 
 // commit decides and stores a group in one transaction, and fills in its outcomes.
-func (l *Ledger) commit(ctx context.Context, group []*submission) error {
+// It asks for the group once it holds the write lock.
+func (l *Ledger) commit(ctx context.Context, gather func() []*submission) error {
 	c := l.newCommit()
-	err := l.db.Write(ctx, func(tx *database.Tx) (err error) {
+	if l.hasCompany {
+		l.commits.Expect(selectIngested, l.last.seq)
+	}
+	err := l.commits.Write(ctx, l.db, func(tx *database.Tx) (err error) {
+		group := gather()
 		c.tx = tx
 		c.now = l.now().UTC().Truncate(time.Microsecond)
+		c.stamp = c.now.Format(ingestedLayout)
 		c.usage = newUsage(tx, c.now)
 		if err := c.readState(ctx, group); err != nil {
 			return err
@@ -112,25 +122,32 @@ func (l *Ledger) remember(c *commit) {
 }
 
 func (c *commit) readState(ctx context.Context, group []*submission) (err error) {
-	var ids, targets []uint64
+	size := 0
+	for _, s := range group {
+		size += len(s.entries)
+	}
+	ids := make([]uint64, 0, size)
+	var targets []uint64
 	var keys [][]byte
 	outsideDomains := map[string]bool{}
 	for _, s := range group {
 		for i := range s.entries {
-			hash := s.entries[i].Claim.SigHash()
-			ids = append(ids, keyOf(hash[:]))
-			if t := s.entries[i].retracts; t != nil {
+			row := &s.entries[i].row
+			ids = append(ids, keyOf(row.record.SigHash[:]))
+			if t := row.retracts; t != nil {
 				targets = append(targets, keyOf(t[:]))
 			}
 			if idempotency := s.entries[i].Idempotency; idempotency != nil {
 				keys = append(keys, idempotency.Key[:])
 			}
 			if s.entries[i].Key == nil {
-				outsideDomains[strings.ToLower(s.entries[i].Claim.Domain())] = true
+				outsideDomains[row.record.Domain] = true
 			}
 		}
 	}
-	c.claimRows = make([]any, 0, len(ids)*claimColumns)
+	c.claimRows = make([]any, 0, size*claimColumns)
+	c.newIDs = make([]runs.Entry, 0, size)
+	c.newSubjects = make([]runs.Entry, 0, size)
 
 	c.last, err = c.ledger.readLastClaim(ctx, c.tx)
 	if err != nil {
@@ -144,11 +161,13 @@ func (c *commit) readState(ctx context.Context, group []*submission) (err error)
 	if err != nil {
 		return err
 	}
-	c.records, err = recordsByID(ctx, c.tx, known)
+	stored, err := recordsByID(ctx, c.tx, known)
 	if err != nil {
 		return err
 	}
-	c.revocations, err = readRevocations(ctx, c.tx, slices.Collect(maps.Keys(outsideDomains)))
+	c.records = make(map[claimID]*Record, size)
+	maps.Copy(c.records, stored)
+	c.revocations, err = readRevocations(ctx, c.tx, slices.Sorted(maps.Keys(outsideDomains)))
 	if err != nil {
 		return err
 	}
@@ -200,7 +219,7 @@ func (c *commit) add(ctx context.Context, entry *Entry) (Outcome, error) {
 		return Outcome{Err: ErrKeyReplaced}, err
 	}
 
-	record := newRecord(entry.Claim, entry.Text, c.now)
+	record := entry.row.record
 	if known := c.records[record.id()]; known != nil {
 		if same, err := known.hasContentOf(record); !same {
 			return Outcome{Err: cmp.Or[error](err, errSigReused)}, nil
@@ -222,7 +241,9 @@ func (c *commit) addNew(ctx context.Context, entry *Entry, record *Record) (Outc
 		return Outcome{Err: ErrOvertaken}, nil
 	}
 	record.Asker = cmp.Or(entry.Asker, trail.Ingested)
-	row := newClaimRow(entry.Claim, record, entry.retracts)
+	record.IngestedAt = c.now
+	row := entry.row
+	row.leaf = tlog.RecordHash(tlogfmt.Leaf(c.stamp, record.SigHash, record.contentHash))
 	stream, err := c.findStream(ctx, row.stream)
 	if err != nil {
 		return Outcome{}, err

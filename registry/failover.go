@@ -2,7 +2,6 @@ package registry
 
 import (
 	"context"
-	"database/sql"
 
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
@@ -12,20 +11,22 @@ import (
 // lastClaim identifies the end of the ledger as one commit left it.
 type lastClaim struct{ seq, ingested int64 }
 
+const selectIngested = "SELECT ingested FROM claims WHERE seq = ?"
+
 // readLastClaim returns the end of the ledger, and drops the writer's caches if the end that
 // they were made at is no longer in it.
 func (l *Ledger) readLastClaim(ctx context.Context, tx *database.Tx) (last lastClaim, err error) {
-	kept := l.last.seq == 0
-	scan := func(rows *sql.Rows) error {
-		err := rows.Scan(&last.seq, &last.ingested)
-		kept = kept || last == l.last
-		return err
-	}
-	const query = "SELECT seq, ingested FROM claims WHERE seq IN (?, (SELECT MAX(seq) FROM claims)) ORDER BY seq"
-	if err := database.Each(ctx, tx, scan, query, l.last.seq); err != nil {
+	const query = "SELECT seq, ingested FROM claims ORDER BY seq DESC LIMIT 1"
+	_, err = database.Row(ctx, tx, query)(&last.seq, &last.ingested)
+	l.hasCompany = last != l.last
+	if err != nil || last == l.last || l.last.seq == 0 {
 		return last, err
 	}
-	if !kept {
+	ingested, err := database.Value[int64](ctx, tx, selectIngested, l.last.seq)
+	if err != nil {
+		return last, err
+	}
+	if ingested != l.last.ingested {
 		clear(l.streams)
 		l.frontier = frontier{}
 		l.index.forget()

@@ -6,10 +6,15 @@ import (
 	"github.com/mir-keyd/mir-keyd/internal/database"
 )
 
-// commitGroup returns an error, or nil, for each submission. They share one transaction, unless the
-// database refuses one of its values: then only the entries at fault must fail.
-func (l *Ledger) commitGroup(ctx context.Context, group []*submission) []error {
-	err := l.indexed(ctx, func() error { return l.commit(ctx, group) })
+// commitGroup adds to a group what arrives while it waits for the write lock, and returns it with an error, or nil,
+// for each submission. They share one transaction, unless the database refuses one of its values: then only the
+// entries at fault must fail.
+func (l *Ledger) commitGroup(ctx context.Context, group []*submission) ([]*submission, []error) {
+	gather := func() []*submission {
+		group = l.queue.topUp(group)
+		return group
+	}
+	err := l.indexed(ctx, func() error { return l.commit(ctx, gather) })
 	failures := make([]error, len(group))
 	for i, s := range group {
 		failures[i] = err
@@ -17,13 +22,13 @@ func (l *Ledger) commitGroup(ctx context.Context, group []*submission) []error {
 			failures[i] = l.commitInHalves(ctx, s.entries, s.outcomes)
 		}
 	}
-	return failures
+	return group, failures
 }
 
 // commitInHalves keeps the entries' order. One that fails alone gets the database's error as its
 // outcome: that is a fault of ours, and no verdict on which a sender may give up.
 func (l *Ledger) commitInHalves(ctx context.Context, entries []Entry, outcomes []Outcome) error {
-	err := l.commit(ctx, []*submission{{entries: entries, outcomes: outcomes}})
+	err := l.commit(ctx, func() []*submission { return []*submission{{entries: entries, outcomes: outcomes}} })
 	if !database.IsBadValue(err) {
 		return err
 	}

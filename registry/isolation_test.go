@@ -91,11 +91,12 @@ func TestAValueThatTheDatabaseRefusesFailsOnlyItsClaim(t *testing.T) {
 		bad := entry(shop.Sign(t, claim.Event{Type: "mir.bad.one"}))
 		var group []*submission
 		for _, entries := range [][]Entry{numbered(t, 0, 2), slices.Insert(numbered(t, 2, 4), 1, bad), {bad}, numbered(t, 6, 1)} {
-			group = append(group, &submission{entries: entries, outcomes: make([]Outcome, len(entries))})
+			group = append(group, newSubmission(entries))
 		}
 
 		var got []string
-		for i, err := range l.commitGroup(t.Context(), group) {
+		_, failures := l.commitGroup(t.Context(), group)
+		for i, err := range failures {
 			OK(t, err)
 			for _, outcome := range group[i].outcomes {
 				if outcome.Err != nil {

@@ -42,6 +42,7 @@ type Entry struct {
 	// UnlessRetractedAfter is, for a retraction, a size of the ledger at which its claim was seen to need one.
 	UnlessRetractedAfter int64
 
+	row claimRow
 	// retracts is nil unless the claim is a retraction.
 	retracts *target
 	// quota is how many claims a day the domain may store, or 0 for any number.
@@ -92,6 +93,16 @@ type submission struct {
 	done     chan error
 }
 
+// newSubmission does what can be done in the caller's goroutine, since the writer is one for all.
+func newSubmission(entries []Entry) *submission {
+	for i := range entries {
+		e := &entries[i]
+		e.retracts = retractedBy(e.Claim)
+		e.row = undatedRow(e.Claim, newRecord(e.Claim, e.Text, time.Time{}), e.retracts)
+	}
+	return &submission{entries: entries, outcomes: make([]Outcome, len(entries)), done: make(chan error, 1)}
+}
+
 type queue struct {
 	mu      sync.Mutex
 	waiting []*submission
@@ -128,14 +139,7 @@ func (l *Ledger) enqueue(ctx context.Context, entries []Entry) ([]Outcome, error
 	if fromOutside {
 		limit /= 2
 	}
-	for i := range entries { // here, since the writer is one goroutine for all
-		entries[i].retracts = retractedBy(entries[i].Claim)
-	}
-	mine := &submission{
-		entries:  entries,
-		outcomes: make([]Outcome, len(entries)),
-		done:     make(chan error, 1),
-	}
+	mine := newSubmission(entries)
 
 	q := &l.queue
 	q.mu.Lock()
@@ -160,9 +164,9 @@ func (l *Ledger) enqueue(ctx context.Context, entries []Entry) ([]Outcome, error
 }
 
 func (l *Ledger) drain(ctx context.Context) {
-	for group := l.queue.take(); group != nil; group = l.queue.take() {
+	for first := l.queue.take(); first != nil; first = l.queue.take() {
 		bounded, cancel := context.WithTimeout(ctx, commitTimeout)
-		failures := l.commitGroup(bounded, group)
+		group, failures := l.commitGroup(bounded, first)
 		cancel()
 		l.failing.Store(failures[len(failures)-1] != nil)
 		for i, waiter := range group {
@@ -176,21 +180,34 @@ func (q *queue) take() []*submission {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 
-	n := 0
-	entries := 0
-	for n < len(q.waiting) && entries < maxGroup {
-		entries += len(q.waiting[n].entries)
-		n++
-	}
-	if n == 0 {
+	if len(q.waiting) == 0 {
 		q.waiting = nil
 		q.draining = false
 		return nil
 	}
+	return q.fill(nil)
+}
 
-	group := q.waiting[:n:n]
-	q.waiting = q.waiting[n:]
-	q.entries -= entries
+// topUp adds to a group what has arrived since it was taken.
+func (q *queue) topUp(group []*submission) []*submission {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.fill(group)
+}
+
+// fill needs q.mu.
+func (q *queue) fill(group []*submission) []*submission {
+	entries := 0
+	for _, s := range group {
+		entries += len(s.entries)
+	}
+	for len(q.waiting) > 0 && entries < maxGroup {
+		next := q.waiting[0]
+		q.waiting = q.waiting[1:]
+		q.entries -= len(next.entries)
+		entries += len(next.entries)
+		group = append(group, next)
+	}
 	return group
 }
 

@@ -44,9 +44,12 @@ type Ledger struct {
 	// replica is nil unless claims are acknowledged only once they are there.
 	replica atomic.Pointer[Replica]
 	// Only the goroutine that drains the queue uses these.
+	commits  database.Routine
 	last     lastClaim
 	streams  map[streamName]int64
 	frontier frontier
+	// hasCompany is set if another process had written before the last commit.
+	hasCompany bool
 }
 
 // NewLedger returns the ledger in db.

@@ -44,9 +44,15 @@ type claimRow struct {
 }
 
 func newClaimRow(parsed *claim.Claim, record *Record, retracts *target) claimRow {
+	row := undatedRow(parsed, record, retracts)
+	row.leaf = record.leafHash(record.contentHash)
+	return row
+}
+
+// undatedRow lacks the leaf, which has the time of the commit.
+func undatedRow(parsed *claim.Claim, record *Record, retracts *target) claimRow {
 	return claimRow{
 		record:     record,
-		leaf:       record.leafHash(record.contentHash),
 		stream:     streamName{domain: record.Domain, claimType: strings.ToLower(parsed.Type())},
 		subjectKey: shortKey(parsed.Subject()),
 		signerKey:  shortKey(parsed.KeyFingerprint()),
@@ -90,6 +96,7 @@ func (c *commit) write(ctx context.Context) error {
 	if err := c.advanceIndexes(ctx); err != nil {
 		return err
 	}
+	c.tx.Defer()
 	if err := c.writeClaims(ctx); err != nil {
 		return err
 	}

@@ -51,8 +51,8 @@ func (q Query) firstToRead() int64 {
 }
 
 // bounds is every condition but those on the stream.
-func (q Query) bounds() (string, []any) {
-	where, args := q.indexRange()
+func (q Query) bounds(postgres bool) (string, []any) {
+	where, args := q.indexRange(postgres)
 	if q.key != "" {
 		// The index has seq, so only rows within the key's span are read. Without the CASE,
 		// PostgreSQL would expect few matches, and sort them all instead of following the index.
@@ -67,9 +67,16 @@ func (q Query) bounds() (string, []any) {
 }
 
 // indexRange merges the time range and the cursor into one range of an index.
-func (q Query) indexRange() (string, []any) {
+func (q Query) indexRange(postgres bool) (string, []any) {
+	if q.byArrival() && postgres {
+		// PostgreSQL takes a range that it has no statistics for to hold one row in 200. It then expects less
+		// than a page, and reads and sorts the whole stream instead of stopping early in the index. It expects
+		// half of the rows to pass a CASE, and does not see a range in a comparison of rows.
+		const where = "seq >= ? AND (seq, ts) <= (?, ?) AND CASE WHEN ts > ? THEN ts < ? ELSE FALSE END"
+		return where, []any{q.firstToRead(), q.last, int64(math.MaxInt64), q.after, q.before}
+	}
 	if q.byArrival() {
-		// The plus signs keep both planners off the index by time.
+		// The plus signs keep SQLite off the index by time.
 		return "seq BETWEEN ? AND ? AND +ts > ? AND +ts < ?", []any{q.firstToRead(), q.last, q.after, q.before}
 	}
 
@@ -118,7 +125,7 @@ func (q Query) selection(postgres bool, limit int) (query string, args []any) {
 // selectByStreamInPostgres takes the first matches of each stream. ANY and a sort on
 // stream, where "=" would do, leave the planner one index that avoids a sort.
 func (q Query) selectByStreamInPostgres(limit int) (string, []any) {
-	bounds, args := q.bounds()
+	bounds, args := q.bounds(true)
 	streams, streamArgs := q.streams()
 	order := "stream, "
 	if strings.HasSuffix(q.sortKey(), "DESC") {
@@ -135,7 +142,7 @@ func (q Query) selectByStreamInPostgres(limit int) (string, []any) {
 // selectByStreamInSQLite relies on SQLite to leave each stream as soon as its rows can
 // no longer make the page.
 func (q Query) selectByStreamInSQLite() (string, []any) {
-	bounds, args := q.bounds()
+	bounds, args := q.bounds(false)
 	streams, streamArgs := q.streams()
 	index := "claims_by_time"
 	if q.byArrival() {

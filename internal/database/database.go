@@ -31,7 +31,8 @@ type Options struct {
 // engine is what differs between SQLite and PostgreSQL.
 type engine interface {
 	Querier
-	write(ctx context.Context, fn func(*Tx) error) error
+	// write runs fn in the write transaction, unless the schema is newer than this program.
+	write(ctx context.Context, expected []question, fn func(*Tx) error) error
 	// rebind turns ? placeholders into the engine's own.
 	rebind(query string) string
 	tryLock(ctx context.Context, name string) (*Lock, error)
@@ -107,14 +108,16 @@ func (db *DB) Query(ctx context.Context, query string, args ...any) (*sql.Rows, 
 
 // Write runs fn in the one write transaction, and returns once it is durable.
 // After an error the transaction may still have committed.
-func (db *DB) Write(ctx context.Context, fn func(*Tx) error) error {
+func (db *DB) Write(ctx context.Context, fn func(*Tx) error) error { return db.write(ctx, nil, fn) }
+
+func (db *DB) write(ctx context.Context, expected []question, fn func(*Tx) error) error {
 	select {
 	case db.turn <- struct{}{}:
 		defer func() { <-db.turn }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return db.blameDisk(db.engine.write(ctx, db.checkingSchema(ctx, db.countingChanges(ctx, fn))))
+	return db.blameDisk(db.engine.write(ctx, expected, db.countingChanges(ctx, fn)))
 }
 
 // Exec is [DB.Write] for one statement. It returns the number of rows changed.

@@ -119,7 +119,7 @@ func (db *DB) runScript(ctx context.Context, tx *Tx, script string) error {
 		return err
 	}
 	// tx.Exec would take a question mark in a string for a placeholder, and store its number.
-	_, err := tx.executor.(session).conn.ExecContext(ctx, toPostgres.Replace(script))
+	_, err := tx.executor.(*pgWrite).execVerbatim(ctx, toPostgres.Replace(script))
 	return err
 }
 

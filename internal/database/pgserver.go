@@ -216,15 +216,18 @@ func (s *server) dropLocked() {
 // watchWrite makes a new connection now and then until the write is done. A primary that was replaced but still runs
 // answers everything except commits, which wait for its standby. Only a new connection finds the successor.
 func (s *server) watchWrite(ctx context.Context) (done func()) {
-	writing, done := context.WithCancel(ctx)
-	go func() {
-		for pause.For(writing, slowWrite) {
+	writing, cancel := context.WithCancel(ctx)
+	slow := time.AfterFunc(slowWrite, func() {
+		for ok := true; ok; ok = pause.For(writing, slowWrite) {
 			if conn, err := s.connect(writing, false); err == nil {
 				_ = conn.Close()
 			}
 		}
-	}()
-	return done
+	})
+	return func() {
+		slow.Stop()
+		cancel()
+	}
 }
 
 // connector gives a pool of database/sql its connections.

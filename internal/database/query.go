@@ -28,23 +28,48 @@ type Tx struct {
 	scrubs bool
 	// onWrite, if set, is told of each statement that is not a query.
 	onWrite func(statement string)
+	// onRead, if set, is told of each query.
+	onRead func(question)
+	// execLater is set once statements are deferred.
+	execLater func(query string, args ...any)
 }
 
-func (tx *Tx) exec(ctx context.Context, query string, args ...any) (sql.Result, error) {
-	if tx.onWrite != nil {
-		tx.onWrite(query)
+// Query implements [Querier].
+func (tx *Tx) Query(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
+	if tx.onRead != nil {
+		tx.onRead(question{query: query, args: args})
 	}
-	return tx.executor.exec(ctx, query, args...)
+	return tx.executor.Query(ctx, query, args...)
+}
+
+// Defer lets each later [Tx.Exec] and [Tx.Insert] wait for the next query or the commit, which saves its round trip
+// to PostgreSQL. Its error then comes from there, and until then its arguments must not be changed.
+func (tx *Tx) Defer() {
+	if w, isPostgres := tx.executor.(*pgWrite); isPostgres {
+		tx.execLater = w.execLater
+	}
+}
+
+func (tx *Tx) noteWrite(statement string) {
+	if tx.onWrite != nil {
+		tx.onWrite(statement)
+	}
 }
 
 // Exec runs a statement.
 func (tx *Tx) Exec(ctx context.Context, query string, args ...any) error {
+	tx.noteWrite(query)
+	if tx.execLater != nil {
+		tx.execLater(query, args...)
+		return nil
+	}
 	_, err := tx.exec(ctx, query, args...)
 	return err
 }
 
 // Change runs a statement and returns the number of rows changed.
 func (tx *Tx) Change(ctx context.Context, query string, args ...any) (int64, error) {
+	tx.noteWrite(query)
 	result, err := tx.exec(ctx, query, args...)
 	if err != nil {
 		return 0, err
@@ -54,26 +79,6 @@ func (tx *Tx) Change(ctx context.Context, query string, args ...any) (int64, err
 
 // maxChunk is how many rows or values go into one statement.
 const maxChunk = 64
-
-// Insert adds rows of width values each to a table, given as "name (columns)".
-func (tx *Tx) Insert(ctx context.Context, table string, width int, values []any) error {
-	return tx.InsertAs(ctx, table, repeat("?", width), values)
-}
-
-// InsertAs is [Tx.Insert] for rows of a form such as "?, x”, ?". A constant costs less than a value.
-func (tx *Tx) InsertAs(ctx context.Context, table, row string, values []any) error {
-	width := strings.Count(row, "?")
-	for len(values) > 0 {
-		// Powers of two keep the number of distinct statements small.
-		rows := min(maxChunk, 1<<(bits.Len(uint(len(values)/width))-1))
-		query := tx.insertInto + table + " VALUES " + repeat("("+row+")", rows)
-		if err := tx.Exec(ctx, query, values[:rows*width]...); err != nil {
-			return err
-		}
-		values = values[rows*width:]
-	}
-	return nil
-}
 
 func repeat(item string, n int) string { return strings.Repeat(item+",", n-1) + item }
 
@@ -145,19 +150,14 @@ func Row(ctx context.Context, q Querier, query string, args ...any) func(targets
 	}
 }
 
-// session runs statements on a connection, transaction or pool of database/sql.
+// session runs queries on a transaction or pool of database/sql.
 type session struct {
 	conn interface {
 		QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
-		ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
 	}
 	rebind func(string) string
 }
 
 func (s session) Query(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
 	return s.conn.QueryContext(ctx, s.rebind(query), args...)
-}
-
-func (s session) exec(ctx context.Context, query string, args ...any) (sql.Result, error) {
-	return s.conn.ExecContext(ctx, s.rebind(query), args...)
 }

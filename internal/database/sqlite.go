@@ -7,13 +7,16 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"os"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/gofrs/flock"
 	_ "modernc.org/sqlite" // the driver
 
 	"github.com/mir-keyd/mir-keyd/internal/system/datadir"
+	"github.com/mir-keyd/mir-keyd/internal/system/pause"
 )
 
 // FileName is the SQLite database's name in the data folder.
@@ -31,7 +34,7 @@ type sqlite struct {
 	writerConn *sql.Conn
 	// turnstile is held while waiting for SQLite's write lock. SQLite only polls
 	// for it, so without this a busy daemon would starve "revoke".
-	turnstile *flock.Flock
+	turnstile *os.File
 	// spilling is set during a transaction whose temporary data goes to files.
 	spilling bool
 
@@ -51,7 +54,11 @@ func openSQLite(dir string, turn chan struct{}) (engine, *sql.DB, error) {
 	if err := cmp.Or(datadir.Make(s.lockDir), datadir.Touch(s.path)); err != nil {
 		return nil, nil, err
 	}
-	s.turnstile, err = s.lockFile("turnstile")
+	turnstile, err := s.lockFile("turnstile")
+	if err != nil {
+		return nil, nil, err
+	}
+	s.turnstile, err = os.Open(turnstile.Path()) // for good, where package flock would open it for each commit
 	if err != nil {
 		return nil, nil, err
 	}
@@ -102,7 +109,7 @@ func (s *sqlite) connectWriter(ctx context.Context) error {
 	return nil
 }
 
-func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
+func (s *sqlite) write(ctx context.Context, _ []question, fn func(*Tx) error) error {
 	if err := s.connectWriter(ctx); err != nil {
 		return err
 	}
@@ -116,7 +123,10 @@ func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
 	defer s.checkpointer.notify()
 	defer s.stopSpilling(ctx, tx)
 
-	err := fn(tx)
+	err := checkVersion(ctx, tx)
+	if err == nil {
+		err = fn(tx)
+	}
 	if err == nil {
 		err = tx.Exec(ctx, "COMMIT")
 	}
@@ -127,15 +137,22 @@ func (s *sqlite) write(ctx context.Context, fn func(*Tx) error) error {
 }
 
 func (s *sqlite) inTurnstile(ctx context.Context, lock func() error) error {
-	got, _ := s.turnstile.TryLock() // a lasting error comes again below
-	if !got {
-		waiting, cancel := context.WithTimeout(ctx, writeTimeout)
-		defer cancel()
-		if _, err := s.turnstile.TryLockContext(waiting, time.Millisecond); err != nil {
-			return fmt.Errorf("waiting for another process to finish writing: %w", err)
+	file := int(s.turnstile.Fd())
+	deadline := time.Now().Add(writeTimeout)
+	for {
+		err := syscall.Flock(file, syscall.LOCK_EX|syscall.LOCK_NB)
+		if err == nil {
+			break
 		}
+		if errors.Is(err, syscall.EWOULDBLOCK) {
+			if time.Now().Before(deadline) && pause.For(ctx, time.Millisecond) {
+				continue
+			}
+			err = cmp.Or(ctx.Err(), context.DeadlineExceeded)
+		}
+		return fmt.Errorf("waiting for another process to finish writing: %w", err)
 	}
-	defer s.turnstile.Unlock() //nolint:errcheck // the lock ends with its descriptor anyway
+	defer syscall.Flock(file, syscall.LOCK_UN) //nolint:errcheck // it fails only for a bad descriptor
 	return lock()
 }
 
@@ -163,5 +180,6 @@ func (s *sqlite) close() error {
 		s.writer.closeAll()
 		_ = s.writerConn.Close()
 	}
+	_ = s.turnstile.Close()
 	return errors.Join(s.checkpointer.close(), s.writerPool.Close())
 }

@@ -10,31 +10,15 @@ import (
 
 // A daemon may still be running when another process migrates, and must not then write by the old rules.
 //
-// This program checks the schema in each write transaction. The first release checks only when it starts, so the
-// database itself has to refuse it: with triggers that let through only programs that check.
-
-// checkingSchema returns fn behind a check that nobody has migrated beyond this program. A migration holds the write
-// lock too, so the answer stands until the commit.
-func (db *DB) checkingSchema(ctx context.Context, fn func(*Tx) error) func(*Tx) error {
-	query := selectSchema
-	if db.IsPostgres() {
-		query = selectSchemaAndPass
-	}
-	return func(tx *Tx) error {
-		stored, err := Value[int64](ctx, tx, query)
-		if err != nil {
-			return err
-		}
-		if err := checkKnown(stored); err != nil {
-			return err
-		}
-		return fn(tx)
-	}
-}
+// This program checks the schema in each write transaction. A migration holds the write lock too, so the answer
+// stands until the commit. The first release checks only when it starts, so the database itself has to refuse it:
+// with triggers that let through only programs that check.
 
 // CheckSchema fails once another process has migrated the database beyond this program.
-func (db *DB) CheckSchema(ctx context.Context) error {
-	stored, err := Value[int64](ctx, db, selectSchema)
+func (db *DB) CheckSchema(ctx context.Context) error { return checkVersion(ctx, db) }
+
+func checkVersion(ctx context.Context, q Querier) error {
+	stored, err := Value[int64](ctx, q, selectSchema)
 	if err != nil {
 		return err
 	}
