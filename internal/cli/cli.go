@@ -99,16 +99,16 @@ func (a *app) root() *cobra.Command {
 		"settings `FILE` (default: $"+config.PathVariable+", ./"+config.LocalPath+", "+config.SystemPath+")")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print the result as JSON")
 	root.AddCommand(
-		a.serveCommand(),
+		withHeadroom(a.serveCommand()),
 		a.initCommand(),
 		a.keysCommand(),
 		a.syncCommand(),
 		a.rotateCommand(),
 		a.doctorCommand(),
 		a.tokenCommand(),
-		a.signCommand(),
+		withHeadroom(a.signCommand()),
 		a.subjectCommand(),
-		a.verifyCommand(),
+		withHeadroom(a.verifyCommand()),
 		a.lookupCommand(),
 		a.restoreCommand(),
 		a.migrateCommand(),
