@@ -23,6 +23,11 @@ type reader struct {
 	// unwritable is held back, because schema errors take precedence.
 	unwritable      *Error
 	sdkOrderDiffers bool
+	// mayDisagree is set by anything that findDisagreement could refuse, but for the order of members.
+	mayDisagree bool
+
+	// These are used again for each input.
+	written, unsorted []byte
 }
 
 var readers = sync.Pool{New: func() any { return new(reader) }}
@@ -37,6 +42,7 @@ func newReader(data []byte) *reader {
 	r.order = bytes.Compare
 	r.unwritable = nil
 	r.sdkOrderDiffers = false
+	r.mayDisagree = false
 	return r
 }
 
@@ -68,15 +74,20 @@ func (r *reader) readText() ([]byte, error) {
 	return text, nil
 }
 
+// readMetadata returns the canonical form, which is valid only until the reader is released.
 func (r *reader) readMetadata() ([]byte, error) {
 	if kind := r.PeekKind(); kind != '{' && kind != jsontext.KindInvalid {
 		return nil, schemaError("metadata must be an object; leave it out if there is none")
 	}
-	out, err := r.appendValue(make([]byte, 0, 128), 1)
-	if err == nil && len(out) > MaxMetadataSize {
-		err = errMetadataSize
+	out, err := r.appendValue(r.written[:0], 1)
+	if err != nil {
+		return nil, err
 	}
-	return out, err
+	if len(out) > MaxMetadataSize {
+		return nil, errMetadataSize
+	}
+	r.written = out
+	return out, nil
 }
 
 var errMetadataSize = schemaError(
@@ -104,7 +115,10 @@ func (r *reader) appendValue(out []byte, depth int) ([]byte, error) {
 	default:
 		raw, err := r.ReadValue()
 		if kind == '0' && err == nil {
-			return r.appendNumber(out, raw), nil
+			start := len(out)
+			out = r.appendNumber(out, raw)
+			r.mayDisagree = r.mayDisagree || len(out)-start > alwaysSafeDigits
+			return out, nil
 		}
 		return append(out, raw...), err
 	}
@@ -139,6 +153,7 @@ func (r *reader) appendObject(out []byte, depth int) ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
+		r.mayDisagree = r.mayDisagree || string(name) == droppedName
 		start := len(out)
 		out = append(appendString(out, name), ':')
 		out, err = r.appendValue(out, depth+1)
@@ -152,7 +167,7 @@ func (r *reader) appendObject(out []byte, depth int) ([]byte, error) {
 	}
 
 	slices.SortFunc(members, func(a, b span) int { return r.order(a.name, b.name) })
-	unsorted := bytes.Clone(out[base:])
+	r.unsorted = append(r.unsorted[:0], out[base:]...)
 	out = append(out[:base], '{')
 	for i, member := range members {
 		if i > 0 {
@@ -165,7 +180,7 @@ func (r *reader) appendObject(out []byte, depth int) ([]byte, error) {
 			r.sdkOrderDiffers = r.sdkOrderDiffers || sdkOrder(previous, member.name) > 0
 			out = append(out, ',')
 		}
-		out = append(out, unsorted[member.start:member.end]...)
+		out = append(out, r.unsorted[member.start:member.end]...)
 	}
 	return append(out, '}'), nil
 }
@@ -173,7 +188,8 @@ func (r *reader) appendObject(out []byte, depth int) ([]byte, error) {
 // appendNumber keeps an integer's digits: rounding would let one signature
 // cover two numbers. Other numbers are written as ECMAScript writes them.
 func (r *reader) appendNumber(out, literal []byte) []byte {
-	if !bytes.ContainsAny(literal, ".eE") && string(literal) != "-0" {
+	isFloatMark := func(c byte) bool { return c == '.' || c == 'e' || c == 'E' }
+	if !slices.ContainsFunc(literal, isFloatMark) && string(literal) != "-0" {
 		return append(out, literal...)
 	}
 	value, err := strconv.ParseFloat(string(literal), 64)
@@ -222,5 +238,5 @@ func inSDKOrder(metadata []byte) []byte {
 	defer r.release()
 	r.order = sdkOrder
 	out, _ := r.readMetadata() // it was read once already
-	return out
+	return bytes.Clone(out)
 }

@@ -15,6 +15,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/hex"
+	"slices"
 	"time"
 )
 
@@ -103,10 +104,19 @@ func (c *Claim) VerifyFunc(valid func(message, sig []byte) bool) error {
 	return &Error{InvalidSignature, "the signature does not match: the claim was altered, or another key signed it"}
 }
 
+// setCanonical copies metadata into the canonical form, and keeps no other copy.
+func (c *Claim) setCanonical(metadata []byte) {
+	c.canonical = c.signedBytes(metadata)
+	if metadata != nil {
+		start := len(`{"domain":"","keyFingerprint":"","metadata":`) + len(c.domain) + len(c.fingerprint)
+		c.metadata = slices.Clip(c.canonical[start : start+len(metadata)])
+	}
+}
+
 // signedBytes needs no sorting or escaping: the names are fixed, and the values
 // have passed patterns that admit no special character.
 func (c *Claim) signedBytes(metadata []byte) []byte {
-	const fixed = 256 // names, punctuation and the two hashes
+	const fixed = 224 // names, punctuation and the two hashes
 	out := make([]byte, 0, fixed+len(c.domain)+len(c.typ)+len(c.timestamp)+len(metadata))
 	out = append(append(append(out, `{"domain":"`...), c.domain...), '"')
 	out = appendMember(out, "keyFingerprint", c.fingerprint)

@@ -53,8 +53,14 @@ func (p *PublicKey) UnmarshalText(text []byte) (err error) {
 
 // Fingerprint returns the hex SHA-256 of the key.
 func (p PublicKey) Fingerprint() string {
-	sum := sha256.Sum256(p[:])
-	return hex.EncodeToString(sum[:])
+	return hexOf(sha256.Sum256(p[:]))
+}
+
+// hexOf allocates once, where [hex.EncodeToString] does twice.
+func hexOf(sum [sha256.Size]byte) string {
+	var digits [2 * sha256.Size]byte
+	hex.Encode(digits[:], sum[:])
+	return string(digits[:])
 }
 
 // TXTLabel is the label under a domain at which its keys stand in DNS.

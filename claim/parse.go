@@ -39,7 +39,7 @@ func Parse(data []byte) (*Claim, error) {
 	}
 
 	c.sdkOrderDiffers = r.sdkOrderDiffers
-	c.canonical = c.signedBytes(c.metadata)
+	c.setCanonical(c.metadata)
 	return c, nil
 }
 

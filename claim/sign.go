@@ -5,7 +5,6 @@ import (
 	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/sha256"
-	"encoding/hex"
 	"strconv"
 	"time"
 	"unicode/utf8"
@@ -32,28 +31,38 @@ func Sign(event Event, private ed25519.PrivateKey) (*Claim, error) {
 		timestamp:   event.Time.UTC().Format(time.RFC3339Nano),
 		fingerprint: PublicKey(private[ed25519.SeedSize:]).Fingerprint(),
 	}
+	r := newReader(event.Metadata)
+	defer r.release()
+	var metadata []byte
 	err := c.checkFields()
 	if err == nil && event.Metadata != nil {
-		c.metadata, err = SignableMetadata(event.Metadata)
+		metadata, err = r.readSignable(event.Metadata)
 	}
 	if err != nil {
 		return nil, err
 	}
 
-	c.canonical = c.signedBytes(c.metadata)
+	c.setCanonical(metadata)
 	copy(c.signature[:], ed25519.Sign(private, c.canonical))
-	c.sig = strictBase64.EncodeToString(c.signature[:])
+	var scratch [2 * ed25519.SignatureSize]byte
+	c.sig = string(strictBase64.AppendEncode(scratch[:0], c.signature[:]))
 	return c, nil
 }
 
 // SignableMetadata returns metadata in canonical form. It fails with an [*Error]
 // where the schema forbids the metadata or verifiers would disagree on it.
 func SignableMetadata(metadata []byte) ([]byte, error) {
+	r := newReader(metadata)
+	defer r.release()
+	canonical, err := r.readSignable(metadata)
+	return bytes.Clone(canonical), err
+}
+
+// readSignable is [reader.readMetadata] with the checks for signing. metadata is the reader's whole input.
+func (r *reader) readSignable(metadata []byte) ([]byte, error) {
 	if !utf8.Valid(metadata) {
 		return nil, schemaError("metadata is not valid UTF-8")
 	}
-	r := newReader(metadata)
-	defer r.release()
 	canonical, err := r.readMetadata()
 	if err == nil {
 		err = r.expectEnd()
@@ -64,11 +73,20 @@ func SignableMetadata(metadata []byte) ([]byte, error) {
 	if r.unwritable != nil {
 		return nil, &Error{r.unwritable.Code, "metadata: " + r.unwritable.Message}
 	}
-	if err := findDisagreement(canonical); err != nil {
-		return nil, err
+	if r.mayDisagree || r.sdkOrderDiffers {
+		if err := findDisagreement(canonical); err != nil {
+			return nil, err
+		}
 	}
 	return canonical, nil
 }
+
+const (
+	// droppedName is the member that JavaScript objects lose.
+	droppedName = "__proto__"
+	// An integer of up to alwaysSafeDigits is below 2^53.
+	alwaysSafeDigits = 15
+)
 
 // findDisagreement refuses metadata of which a JavaScript verifier would compute
 // other signed bytes: a dropped member, another order, or a rounded integer.
@@ -84,7 +102,7 @@ func findDisagreement(canonical []byte) error {
 		switch {
 		case isName:
 			name, _ := r.readText()
-			if string(name) == "__proto__" {
+			if string(name) == droppedName {
 				return r.disagreement("is left out of the signature by JavaScript verifiers; rename it")
 			}
 			if count > 0 && sdkOrder(previous[depth], name) > 0 {
@@ -126,12 +144,11 @@ func isUnsafeInteger(literal jsontext.Value) bool {
 func SubjectHMAC(secret []byte, domain, userID string) string {
 	mac := hmac.New(sha256.New, secret)
 	mac.Write([]byte(domain + ":" + userID))
-	return hex.EncodeToString(mac.Sum(nil))
+	return hexOf([sha256.Size]byte(mac.Sum(nil)))
 }
 
 // SubjectSHA256 derives a pseudonym without a secret. Anyone who can guess
 // userID can reverse it.
 func SubjectSHA256(domain, userID string) string {
-	sum := sha256.Sum256([]byte(domain + ":" + userID))
-	return hex.EncodeToString(sum[:])
+	return hexOf(sha256.Sum256([]byte(domain + ":" + userID)))
 }

@@ -146,8 +146,9 @@ func (s *Service) ingest(
 		wanted[i] = parsed[i]
 	}
 
-	var entries []Entry
-	for i, entry := range s.admit(ctx, wanted, quota, outcomes) {
+	admitted := s.admit(ctx, wanted, quota, outcomes)
+	entries := admitted[:0] // filtered in place
+	for i, entry := range admitted {
 		if outcomes[i].Err == nil {
 			entry.Text = texts[i]
 			entries = append(entries, entry)

@@ -2,7 +2,6 @@ package signer
 
 import (
 	"context"
-	"crypto/hmac"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -209,10 +208,15 @@ func (s *Signer) idempotency(caller *token.Token, key string, e claim.Event) (*r
 	if caller != nil {
 		scope = caller.Name
 	}
-	mac := hmac.New(sha256.New, s.IdempotencySecret)
-	mac.Write([]byte(scope + "\n" + key))
 
-	meaning := []string{e.Domain, e.Type, e.Subject, e.Time.Format(time.RFC3339Nano), string(e.Metadata)}
-	request := strings.Join(meaning, "\n")
-	return &registry.Idempotency{Key: [32]byte(mac.Sum(nil)), Request: sha256.Sum256([]byte(request))}, nil
+	meaning := make([]byte, 0, 512)
+	for _, line := range [...]string{e.Domain, e.Type, e.Subject} {
+		meaning = append(append(meaning, line...), '\n')
+	}
+	meaning = append(e.Time.AppendFormat(meaning, time.RFC3339Nano), '\n')
+	meaning = append(meaning, e.Metadata...)
+	return &registry.Idempotency{
+		Key:     s.idempotencyMACs.sum(s.IdempotencySecret, scope, "\n", key),
+		Request: sha256.Sum256(meaning),
+	}, nil
 }

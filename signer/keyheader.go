@@ -19,6 +19,7 @@ const quotedPattern = `"(?:[^"\\]|\\["\\])*"`
 var (
 	quotedKey  = regexp.MustCompile(`^` + quotedPattern + `$`)
 	quotedKeys = regexp.MustCompile(`^` + quotedPattern + `(?:\s*,\s*` + quotedPattern + `)+$`)
+	unescaper  = strings.NewReplacer(`\"`, `"`, `\\`, `\`)
 
 	errTwoKeys = httpapi.Invalid("idempotencyKey", "the headers hold two different idempotency keys; send one")
 )
@@ -64,7 +65,8 @@ func (s *Signer) requestKey(r *http.Request, caller *token.Token, inBody string)
 func headerKey(lines []string) (key string, err error) {
 	for _, line := range lines {
 		next, repeated := repeatedKey(line)
-		if !repeated && quotedKeys.MatchString(line) || key != "" && next != key {
+		isList := !repeated && strings.Contains(line, ",") && quotedKeys.MatchString(line)
+		if isList || key != "" && next != key {
 			return "", errTwoKeys
 		}
 		key = next
@@ -75,6 +77,9 @@ func headerKey(lines []string) (key string, err error) {
 // repeatedKey undoes the joining of equal header lines by commas. Any other comma belongs
 // to the key: "a,b" cannot be told from two keys.
 func repeatedKey(line string) (key string, repeated bool) {
+	if !strings.Contains(line, ",") {
+		return unquoteKey(line), false
+	}
 	parts := strings.Split(line, ",")
 	for size := 1; size <= len(parts)/2; size++ {
 		if len(parts)%size != 0 {
@@ -92,8 +97,8 @@ func repeatedKey(line string) (key string, repeated bool) {
 }
 
 func unquoteKey(text string) string {
-	if len(text) <= len(`""`) || !quotedKey.MatchString(text) {
+	if len(text) <= len(`""`) || text[0] != '"' || !quotedKey.MatchString(text) {
 		return text
 	}
-	return strings.NewReplacer(`\"`, `"`, `\\`, `\`).Replace(text[1 : len(text)-1])
+	return unescaper.Replace(text[1 : len(text)-1])
 }

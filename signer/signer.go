@@ -39,6 +39,8 @@ type Signer struct {
 	signingKeys   perDomain[*keystore.SigningKey]
 	derivations   perDomain[*derivation]
 	lastTimestamp atomic.Int64
+
+	idempotencyMACs macs
 }
 
 // maxTries bounds signing again after a rotation or a clash of timestamps.
@@ -228,7 +230,7 @@ func (s *Signer) SignJSON(
 	ctx context.Context, caller *token.Token, texts []jsontext.Value, defaults Request,
 ) ([]registry.Outcome, error) {
 	outcomes := make([]registry.Outcome, len(texts))
-	var requests []Request
+	requests := make([]Request, 0, len(texts))
 	for i, text := range texts {
 		request, err := ParseRequest(text)
 		if err != nil {

@@ -2,6 +2,7 @@ package signer
 
 import (
 	"context"
+	"encoding/hex"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -23,6 +24,7 @@ type derivation struct {
 	stored keystore.Subjects
 	// committed is set once a claim has been stored under it.
 	committed atomic.Bool
+	macs      macs
 }
 
 // mayBeStale is false for nil, which an event has that brings its own subject.
@@ -81,10 +83,13 @@ func (s *Signer) derive(ctx context.Context, domain *config.Domain, userID strin
 }
 
 func (d *derivation) subject(domain *config.Domain, userID string) string {
-	if domain.Subject == config.SubjectHMAC {
-		return claim.SubjectHMAC(d.stored.Secret, domain.Name, userID)
+	if domain.Subject != config.SubjectHMAC {
+		return claim.SubjectSHA256(domain.Name, userID)
 	}
-	return claim.SubjectSHA256(domain.Name, userID)
+	sum := d.macs.sum(d.stored.Secret, domain.Name, ":", userID) // as claim.SubjectHMAC does
+	var digits [2 * len(sum)]byte
+	hex.Encode(digits[:], sum[:])
+	return string(digits[:])
 }
 
 func checkUserID(domain *config.Domain, userID string) error {

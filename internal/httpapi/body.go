@@ -80,12 +80,22 @@ func receive(r *http.Request, limit int64) ([]byte, error) {
 }
 
 func readUpTo(source io.Reader, limit, announced int64) ([]byte, error) {
-	var body bytes.Buffer
-	body.Grow(int(min(max(announced, 0), MaxBody)) + bytes.MinRead) // announcing a large body reserves little
-	if _, err := body.ReadFrom(io.LimitReader(source, limit+1)); err != nil {
-		return nil, err
+	// Announcing a large body reserves little. The spare byte is for the read that finds the end.
+	body := make([]byte, 0, min(max(announced, 0), MaxBody, limit)+1)
+	for int64(len(body)) <= limit {
+		if len(body) == cap(body) {
+			body = append(make([]byte, 0, min(2*int64(len(body))+bytes.MinRead, limit+1)), body...)
+		}
+		n, err := source.Read(body[len(body):cap(body)])
+		body = body[:len(body)+n]
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
-	return within(body.Bytes(), limit)
+	return within(body, limit)
 }
 
 func within(body []byte, limit int64) ([]byte, error) {

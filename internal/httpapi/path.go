@@ -20,7 +20,11 @@ func withoutRedirects(mux *http.ServeMux) http.Handler {
 			SendError(w, NotFound(`this listener has no such route; remove ".." from the path`))
 			return
 		}
-		if clean := path.Clean("/" + strings.TrimPrefix(written, "/")); clean != written {
+		rooted := written
+		if !strings.HasPrefix(written, "/") {
+			rooted = "/" + written
+		}
+		if clean := path.Clean(rooted); clean != written {
 			r = r.Clone(r.Context())
 			r.URL.RawPath = clean
 			r.URL.Path, _ = url.PathUnescape(clean) // it was escaped above

@@ -16,7 +16,8 @@ import (
 // Members returns the raw values of a JSON object in the order of names, with nil
 // for one that is absent or null. The values alias text. No error quotes a value.
 func Members(text []byte, names ...string) ([]jsontext.Value, error) {
-	decoder := jsontext.NewDecoder(bytes.NewBuffer(text), jsonstream.Lenient...)
+	decoder := jsonstream.Borrow(text)
+	defer decoder.Release()
 	if token, err := decoder.ReadToken(); err != nil || token.Kind() != '{' {
 		return nil, notAnObject(text, names)
 	}
@@ -28,17 +29,16 @@ func Members(text []byte, names ...string) ([]jsontext.Value, error) {
 		if err != nil {
 			return nil, syntaxError(text, err)
 		}
-		name := token.String()
-		i := slices.Index(names, name)
+		i := slices.Index(names, token.String())
 		if i < 0 {
-			return nil, unknownName("member", name, names)
+			return nil, unknownName("member", token.String(), names)
 		}
 		if seen&(1<<i) != 0 {
-			return nil, Invalid(name, "member %q appears twice; send it once", name)
+			return nil, Invalid(names[i], "member %q appears twice; send it once", names[i])
 		}
 		seen |= 1 << i
 
-		value, err := jsonstream.ReadPart(decoder, text)
+		value, err := jsonstream.ReadPart(&decoder.Decoder, text)
 		if err != nil {
 			return nil, syntaxError(text, err)
 		}

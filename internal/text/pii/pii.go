@@ -95,7 +95,9 @@ func Find(object []byte, exempt []string) (path, kind string) {
 	if !bytes.ContainsAny(object, `@%+- \`) {
 		return "", ""
 	}
-	decoder := jsontext.NewDecoder(bytes.NewBuffer(object), jsonstream.Lenient...)
+	borrowed := jsonstream.Borrow(object)
+	defer borrowed.Release()
+	decoder := &borrowed.Decoder
 	for {
 		token, err := decoder.ReadToken()
 		if err != nil {

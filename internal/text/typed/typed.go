@@ -37,6 +37,8 @@ func Type(name string) (string, error) {
 	return name, nil
 }
 
+var joinZone = strings.NewReplacer(" +", "+", " -", "-", " Z", "Z", " UTC", "Z")
+
 // Timestamp reads an instant with a zone. A space may stand for the T and
 // before the zone, and "UTC" for Z.
 func Timestamp(s string) (time.Time, error) {
@@ -44,7 +46,7 @@ func Timestamp(s string) (time.Time, error) {
 	if spaced && len(date) == len(time.DateOnly) {
 		date += "T"
 	}
-	s = date + strings.NewReplacer(" +", "+", " -", "-", " Z", "Z", " UTC", "Z").Replace(rest)
+	s = date + joinZone.Replace(rest)
 	if before, found := strings.CutSuffix(s, "UTC"); found {
 		s = before + "Z"
 	}
