@@ -52,6 +52,7 @@ func paceCollector(ctx context.Context) {
 	for wait := idleLook; pause.For(ctx, wait); {
 		metrics.Read(samples)
 		live := samples[1].Value.Uint64() + samples[2].Value.Uint64() + samples[3].Value.Uint64()
+		wasBusy := load.busy
 		percent := usualPercent
 		wait = idleLook
 		if load.isBusy(time.Now(), samples[0].Value.Uint64()) {
@@ -61,6 +62,9 @@ func paceCollector(ctx context.Context) {
 		if percent != inForce { // setting it stops the world
 			debug.SetGCPercent(percent)
 			inForce = percent
+		}
+		if wasBusy && !load.busy { // or the garbage would stay for minutes
+			debug.FreeOSMemory()
 		}
 	}
 }
