@@ -54,3 +54,15 @@ func TestTheWriterNoticesThatItsLastClaimWasTakenBack(t *testing.T) {
 	seqs, _ := walk(t, l, "type=lost.one")
 	Equal(t, "claims of its type", fmt.Sprint(seqs), "[2]")
 }
+
+// After a failover a forwarder sends its claims again, so the last may come to stand where it stood.
+func TestAReaderNoticesThatTheClaimsBeforeAnEqualOneWereReplaced(t *testing.T) {
+	clock, db := NewClock(), OpenDatabase(t, database.Options{Dir: t.TempDir()})
+	reader, entries := NewLedger(db, clock.Now), numbered(t, 0, 3)
+	for _, first := range entries[:2] {
+		Must(db.Exec(t.Context(), "DELETE FROM claims"))(t)
+		clock.Advance(time.Second)
+		add(t, NewLedger(db, clock.Now), first, entries[2])
+		Equal(t, "its place", Must(reader.Get(t.Context(), first.Claim.ID()))(t).Seq, 1)
+	}
+}

@@ -94,7 +94,8 @@ func (c *commit) bindIdempotencyKey(entry *Entry, record *Record) {
 	}
 	c.replays[idempotency.Key] = replay{request: idempotency.Request, record: record}
 	c.lastRequest++
-	c.newRequests = append(c.newRequests, runs.Entry{Key: keyOf(idempotency.Key[:]), Row: c.lastRequest})
+	c.newRequests = append(c.newRequests,
+		runs.Entry{Key: keyOf(idempotency.Key[:]), Row: c.lastRequest, Stamp: database.Micros(c.now)})
 	c.idempotencyRows = append(c.idempotencyRows,
 		c.lastRequest, idempotency.Key[:], idempotency.Request[:], record.Seq, database.Micros(c.now))
 }

@@ -18,10 +18,10 @@ type indexes struct{ ids, subjects, requests, retractions *runs.Index }
 
 func newIndexes(db *database.DB, sizes runs.Sizes) indexes {
 	return indexes{
-		ids:         runs.New(db, hashSource("ids", "seq", "sig_hash", "claims"), sizes),
+		ids:         runs.New(db, hashSource("ids", "seq", "sig_hash", "ingested", "claims"), sizes),
 		subjects:    runs.New(db, subjectSource, sizes),
-		requests:    runs.New(db, hashSource("requests", "id", "key", "idempotency"), sizes),
-		retractions: runs.New(db, hashSource("retractions", "id", "target", "retractions"), sizes),
+		requests:    runs.New(db, hashSource("requests", "id", "key", "created", "idempotency"), sizes),
+		retractions: runs.New(db, hashSource("retractions", "id", "target", "seq", "retractions"), sizes),
 	}
 }
 
@@ -34,13 +34,13 @@ func (x indexes) forget() {
 // keyOf is as much of a hash as an index keeps. The row has the rest.
 func keyOf(hash []byte) uint64 { return binary.BigEndian.Uint64(hash) }
 
-func hashSource(name, rowColumn, hashColumn, table string) runs.Source {
-	query := "SELECT " + rowColumn + ", " + hashColumn + " FROM " + table +
+func hashSource(name, rowColumn, hashColumn, stampColumn, table string) runs.Source {
+	query := "SELECT " + rowColumn + ", " + hashColumn + ", " + stampColumn + " FROM " + table +
 		" WHERE " + rowColumn + " >= ? ORDER BY " + rowColumn + " LIMIT ?"
 	read := func(ctx context.Context, q database.Querier, from int64, limit int) ([]runs.Entry, error) {
 		var hash sql.RawBytes
 		return database.All(ctx, q, func(rows *sql.Rows, e *runs.Entry) error {
-			if err := rows.Scan(&e.Row, &hash); err != nil {
+			if err := rows.Scan(&e.Row, &hash, &e.Stamp); err != nil {
 				return err
 			}
 			if len(hash) < 8 {
@@ -58,10 +58,10 @@ var subjectSource = runs.Source{Name: "subjects", Lists: true, Read: readSubject
 func readSubjects(ctx context.Context, q database.Querier, from int64, limit int) ([]runs.Entry, error) {
 	var key int64
 	return database.All(ctx, q, func(rows *sql.Rows, e *runs.Entry) error {
-		err := rows.Scan(&e.Row, &key, &e.Time, &e.Group)
+		err := rows.Scan(&e.Row, &key, &e.Time, &e.Group, &e.Stamp)
 		e.Key = uint64(key)
 		return err
-	}, "SELECT seq, subject_key, ts, stream FROM claims WHERE seq >= ? ORDER BY seq LIMIT ?", from, limit)
+	}, "SELECT seq, subject_key, ts, stream, ingested FROM claims WHERE seq >= ? ORDER BY seq LIMIT ?", from, limit)
 }
 
 func rowsOfEntries(entries []runs.Entry) []int64 {

@@ -77,7 +77,7 @@ func (c *commit) isOvertaken(entry *Entry) bool {
 func (c *commit) addRetraction(t *target, seq int64) {
 	c.retractions[*t] = seq
 	c.lastRetraction++
-	c.newRetractions = append(c.newRetractions, runs.Entry{Key: keyOf(t[:]), Row: c.lastRetraction})
+	c.newRetractions = append(c.newRetractions, runs.Entry{Key: keyOf(t[:]), Row: c.lastRetraction, Stamp: seq})
 	c.retractionRows = append(c.retractionRows, c.lastRetraction, t[:], seq)
 }
 

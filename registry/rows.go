@@ -77,9 +77,9 @@ func (c *commit) insert(row claimRow, stream int64) {
 	c.blocks = extendBlocks(c.blocks, r)
 	c.claimRows = append(c.claimRows,
 		r.Seq, r.SigHash[:], c.last.ingested, int64(r.Asker), stream, r.timestamp, row.subjectKey, row.signerKey, r.Claim)
-	c.newIDs = append(c.newIDs, runs.Entry{Key: keyOf(r.SigHash[:]), Row: r.Seq})
+	c.newIDs = append(c.newIDs, runs.Entry{Key: keyOf(r.SigHash[:]), Row: r.Seq, Stamp: c.last.ingested})
 	c.newSubjects = append(c.newSubjects,
-		runs.Entry{Key: uint64(row.subjectKey), Row: r.Seq, Time: r.timestamp, Group: stream})
+		runs.Entry{Key: uint64(row.subjectKey), Row: r.Seq, Time: r.timestamp, Group: stream, Stamp: c.last.ingested})
 	if row.retracts != nil {
 		c.addRetraction(row.retracts, r.Seq)
 	}

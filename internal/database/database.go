@@ -12,6 +12,7 @@ import (
 	"database/sql"
 	"errors"
 	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -48,6 +49,11 @@ type DB struct {
 	turn chan struct{}
 	// counts is set once changes are counted.
 	counts atomic.Pointer[ChangeFilter]
+
+	// open ends when Close begins. Work in the background holds working for reading.
+	open    context.Context
+	closing context.CancelFunc
+	working sync.RWMutex
 }
 
 const (
@@ -59,6 +65,7 @@ const (
 // Open opens the database, creating or migrating its schema.
 func Open(ctx context.Context, options Options) (*DB, error) {
 	db := &DB{turn: make(chan struct{}, 1)}
+	db.open, db.closing = context.WithCancel(context.Background())
 	var err error
 	if options.URL == "" {
 		db.engine, db.pool, err = openSQLite(options.Dir, db.turn)
@@ -90,9 +97,23 @@ func closePool(pool *sql.DB) error {
 
 // Close waits for a write in progress and closes all connections.
 func (db *DB) Close() error {
+	db.closing()
+	db.working.Lock()
+	defer db.working.Unlock()
 	db.turn <- struct{}{}
 	defer func() { <-db.turn }()
 	return errors.Join(db.engine.close(), closePool(db.pool))
+}
+
+// InBackground starts work that nobody waits for. [DB.Close] ends it.
+func (db *DB) InBackground(work func(context.Context)) {
+	go func() {
+		db.working.RLock()
+		defer db.working.RUnlock()
+		if db.open.Err() == nil {
+			work(db.open)
+		}
+	}()
 }
 
 // IsPostgres reports which engine is in use.

@@ -53,7 +53,7 @@ func (x *Index) filterOf(r *run, searches int) *bloom.BloomFilter {
 	state.searches += int64(searches)
 	if state.entries == 0 && state.searches > r.pages && f.total()+r.entries <= maxFiltered {
 		state.entries = max(1, r.entries)
-		go x.makeFilter(*r, state)
+		x.db.InBackground(func(ctx context.Context) { x.makeFilter(ctx, *r, state) })
 	}
 	return state.filter
 }
@@ -65,8 +65,8 @@ func (f *filters) total() (entries int64) {
 	return entries
 }
 
-func (x *Index) makeFilter(r run, state *filtering) {
-	ctx, cancel := context.WithTimeout(context.Background(), filterTimeout)
+func (x *Index) makeFilter(ctx context.Context, r run, state *filtering) {
+	ctx, cancel := context.WithTimeout(ctx, filterTimeout)
 	defer cancel()
 	filter := bloom.New(uint(r.entries*bitsPerEntry), hashesPerKey)
 	add := func(entry []byte) { filter.Add(entry[:8]) }

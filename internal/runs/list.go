@@ -99,7 +99,7 @@ func (l *List) First(ctx context.Context, r Range, n int) ([]Entry, error) {
 	}
 	trim := func() {
 		slices.SortFunc(best, r.compare)
-		best = slices.Compact(best)
+		best = slices.CompactFunc(best, func(a, b Entry) bool { return a.Row == b.Row })
 		if len(best) >= n {
 			best = best[:n]
 			worst = new(best[n-1])

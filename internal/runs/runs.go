@@ -24,6 +24,8 @@ type Entry struct {
 	Row int64
 	// Time and Group are kept only by an index of lists.
 	Time, Group int64
+	// Stamp is kept only in the tail. It tells a row from an equal one that took its place after a failover.
+	Stamp int64
 }
 
 // Source is a table whose rows are numbered without gaps.

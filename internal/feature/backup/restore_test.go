@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -25,6 +26,8 @@ import (
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 	"github.com/mir-keyd/mir-keyd/keystore"
 )
+
+func TestMain(m *testing.M) { os.Exit(Run(m)) }
 
 const oneDomain = "[[domain]]\nname = 'a.example'\nwebroot = 'a'\n"
 

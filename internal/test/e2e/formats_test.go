@@ -16,17 +16,26 @@ import (
 // testdata/format-1 is never made again: every later release must open it whole.
 func TestDataOfFormat1Opens(t *testing.T) {
 	t.Parallel()
-	checkFixture(t, "format-1", "restore", "--passphrase-file", "passphrase", "--keys", "mir.json", "backup.age")
+	checkFixture(t, "format-1", noTrail, "restore", "--passphrase-file", "passphrase", "--keys", "mir.json", "backup.age")
 }
 
 // testdata/format-2 has a database of schema 2, and its replica.
 func TestDataOfFormat2Opens(t *testing.T) {
 	t.Parallel()
-	checkFixture(t, "format-2", "restore", "--identity", "identity", "--replica", "replica")
+	checkFixture(t, "format-2", noTrail, "restore", "--identity", "identity", "--replica", "replica")
 }
 
+// testdata/format-3 has the same of schema 3, with a trail, a retraction and copies.
+func TestDataOfFormat3Opens(t *testing.T) {
+	t.Parallel()
+	trail := []string{`"tokenId":"old-app#1","copy":true`, `"reason":"wrong"`, `"supersededBy":"claim_`}
+	checkFixture(t, "format-3", trail, "restore", "--identity", "identity", "--replica", "replica")
+}
+
+var noTrail = []string{`"token":"unknown"`}
+
 // checkFixture opens a fixture's database, and restores the same installation with a command.
-func checkFixture(t *testing.T, folder string, restore ...string) {
+func checkFixture(t *testing.T, folder string, trail []string, restore ...string) {
 	saved := os.DirFS(filepath.Join(need.Root(), "internal", "test", "e2e", "testdata", folder))
 	for name, prepare := range map[string]func(*install){
 		"database": func(i *install) {
@@ -45,7 +54,7 @@ func checkFixture(t *testing.T, folder string, restore ...string) {
 		Equal(t, name+": rejections", strings.Contains(i.verdictsByDocument(claimLines(records)), "REJECT"), false)
 		i.sign(event).want(201, records[0].parsed(t).Subject())
 		Contains(t, i.ok("erase", "--list")+i.ok("token", "list"), "asked for", "old-app")
-		Contains(t, i.ok("claims", "list", "--json", records[0].ClaimID), `"token":"unknown"`)
+		Contains(t, i.ok("claims", "list", "--json", "--domain", "shop.test"), trail...)
 		auditLog(t, i, records)
 	}
 }
