@@ -215,8 +215,9 @@ func (s *Store) saveKey(ctx context.Context, tx *database.Tx, ring *Ring, positi
 		(domain, fingerprint, position, public, state, created, activated, replaced, expires, purged, sighting)
 		VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 		ON CONFLICT (domain, fingerprint) DO UPDATE SET position = excluded.position,
-		state = excluded.state, created = excluded.created, activated = excluded.activated, replaced = excluded.replaced,
-		expires = excluded.expires, purged = excluded.purged, sighting = excluded.sighting`,
+		state = excluded.state, created = excluded.created, activated = excluded.activated,
+		replaced = excluded.replaced, expires = excluded.expires, purged = excluded.purged,
+		sighting = excluded.sighting`,
 		ring.Domain, key.Fingerprint, position, key.Public[:], string(key.State),
 		database.Micros(key.Created), database.Micros(key.Activated),
 		database.Micros(key.Replaced), database.Micros(key.Expires), database.Flag(key.Purged), string(seen))

@@ -31,15 +31,22 @@ func (f *changeFlags) define(command *cobra.Command) {
 	command.Flags().BoolVar(&f.yes, "yes", false, "do not ask")
 }
 
-// reasonFlag refuses a flag as its value, which an empty shell variable leads to: it could be --dry-run.
+// reasonText refuses a flag as its value, which an empty shell variable leads to: it could be --dry-run.
+type reasonText string
+
+func (r *reasonText) String() string { return string(*r) }
+func (r *reasonText) Type() string   { return "string" }
+
+func (r *reasonText) Set(text string) error {
+	if strings.HasPrefix(text, "--") {
+		return errors.New("that is a flag, so the reason itself is missing")
+	}
+	*r = reasonText(text)
+	return nil
+}
+
 func reasonFlag(command *cobra.Command, reason *string, usage string) {
-	command.Flags().Func("reason", usage, func(text string) error {
-		if strings.HasPrefix(text, "--") {
-			return errors.New("that is a flag, so the reason itself is missing")
-		}
-		*reason = text
-		return nil
-	})
+	command.Flags().Var((*reasonText)(reason), "reason", usage)
 }
 
 // changeWords describe a change to its operator.
@@ -97,7 +104,7 @@ func (a *app) change(
 		a.sayf("warning: %s by %s %s", count(planned.Doubtful[asker], "retraction"), s.labels[asker], words.doubt)
 	}
 	if planned.Selected == 0 {
-		a.sayf(`If that is a surprise, check the spelling, and repeat a flag for each value; try "mir-keyd claims list".`)
+		a.sayf(`If that is a surprise, check the spelling, and repeat a flag for each of its values.`)
 	}
 	_ = a.stdout.Flush()
 	if f.dryRun || planned.Changed == 0 {

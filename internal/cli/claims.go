@@ -21,7 +21,8 @@ func (a *app) claimsCommand() *cobra.Command {
 
 func (a *app) listClaimsCommand() *cobra.Command {
 	var f selectionFlags
-	command := a.nodeCommand("list [CLAIM_ID...]", "List claims, with the token that asked for each", cobra.ArbitraryArgs,
+	command := a.nodeCommand("list [CLAIM_ID...]", "List claims, with the token that asked for each",
+		cobra.ArbitraryArgs,
 		func(ctx context.Context, n *node.Node, ids []string) error {
 			s, err := f.resolve(ctx, n, ids)
 			if err != nil {

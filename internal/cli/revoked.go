@@ -44,7 +44,8 @@ func (a *app) afterStolenHost(ctx context.Context, n *node.Node) []nextStep {
 		steps = []nextStep{{Why: why + `: store a new one, and run "mir-keyd master-key rotate --new-key-command".`}}
 	}
 	if tokens, err := n.Tokens.List(ctx); err != nil || len(tokens) > 0 {
-		steps = append(steps, a.nextStep(`Replace every token, with "token revoke" and "token create".`, "token", "list"))
+		steps = append(steps,
+			a.nextStep(`Replace every token, with "token revoke" and "token create".`, "token", "list"))
 	}
 	if public := n.Config.Public; public != nil && public.TLS == config.TLSAuto {
 		steps = append(steps, a.nextStep("Replace the TLS keys and the ACME account.", "certificate", "replace"))

@@ -207,7 +207,12 @@ func (w *worker) retire(ctx context.Context, chosen func(*run) bool) error {
 
 // sweep deletes the last pages of a dead run, if there is one.
 func (w *worker) sweep(ctx context.Context) (bool, error) {
-	i := slices.IndexFunc(w.runs, func(r run) bool { return r.state == dead })
+	i := -1
+	for n, r := range w.runs { // the smallest first, or they would pile up behind a large one
+		if r.state == dead && (i < 0 || r.written < w.runs[i].written) {
+			i = n
+		}
+	}
 	if i < 0 {
 		return false, nil
 	}

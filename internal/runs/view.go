@@ -149,7 +149,8 @@ func (x *Index) Forget() {
 
 // announce has every process read the runs again. After a removal, they read the tail again too.
 func (x *Index) announce(ctx context.Context, tx *database.Tx, removal bool) error {
-	const upsert = `INSERT INTO index_versions (name, runs, removals) VALUES (?, ?, ?) ON CONFLICT (name) DO UPDATE SET `
+	const upsert = `INSERT INTO index_versions (name, runs, removals) VALUES (?, ?, ?)
+		ON CONFLICT (name) DO UPDATE SET `
 	token := 1 + rand.Int64N(1<<62)
 	if removal {
 		return tx.Exec(ctx, upsert+"removals = excluded.removals", x.source.Name, 0, token)

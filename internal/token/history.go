@@ -31,7 +31,8 @@ func (s *Store) History(ctx context.Context) ([]Used, error) {
 		ORDER BY name, ordinal`
 	return database.All(ctx, s.db, func(rows *sql.Rows, u *Used) error {
 		var revoked, used, signed time.Time
-		err := scanWith(rows, &u.Token, database.Time(&revoked), database.Time(&used), &u.Claims, database.Time(&signed))
+		err := scanWith(rows, &u.Token,
+			database.Time(&revoked), database.Time(&used), &u.Claims, database.Time(&signed))
 		if signed.After(used) {
 			used = signed
 		}

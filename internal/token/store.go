@@ -63,7 +63,8 @@ func (s *Store) Create(ctx context.Context, t *Token) (string, error) {
 			return err
 		}
 		if added == 0 {
-			return fmt.Errorf(`a token named %s exists; choose another name, or run "mir-keyd token revoke %[1]s"`, t.Name)
+			return fmt.Errorf(`a token named %s exists; choose another name, or run "mir-keyd token revoke %[1]s"`,
+				t.Name)
 		}
 		const keep = "INSERT INTO token_history (" + shared + ", ordinal, retract, revoked, used) " +
 			"SELECT " + shared + ", ?, ?, 0, 0 FROM tokens WHERE name = ?"

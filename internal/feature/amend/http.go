@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/audit"
 	"github.com/mir-keyd/mir-keyd/internal/database"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
@@ -78,17 +79,9 @@ func (c Claims) retractOne(ctx context.Context, caller *token.Token, id, reason 
 	}
 
 	chosen, skip := c.planRetraction(b, 0)
-	switch {
-	case skip == OtherDomain:
-		return registry.Outcome{}, forbidden("only %s can retract this claim, and it is not configured here", record.Domain)
-	case !caller.AllowsDomain(record.Domain):
-		return registry.Outcome{}, forbidden("token %s may not act for %s", caller.Name, record.Domain)
-	case skip == IsRetraction:
-		return registry.Outcome{}, httpapi.Invalid("", "this claim is a retraction, which is final; sign a new event instead")
-	case !caller.AllowsType(b.Held[0].Claim.Type()):
-		return registry.Outcome{}, forbidden("token %s may retract only %s", caller.Name, strings.Join(caller.Types, ", "))
+	if err := checkScope(caller, b.Held[0].Claim, skip); err != nil {
+		return registry.Outcome{}, err
 	}
-
 	outcomes, err := c.retractFor(ctx, caller, b, chosen, reason)
 	if err != nil {
 		return registry.Outcome{}, err
@@ -97,6 +90,22 @@ func (c Claims) retractOne(ctx context.Context, caller *token.Token, id, reason 
 		return outcomes[n], nil
 	}
 	return c.confirm(ctx, b, b.Families[0].RetractedBy)
+}
+
+// checkScope says why a caller cannot retract a claim, if that is so.
+func checkScope(caller *token.Token, c *claim.Claim, skip Skip) error {
+	domain := strings.ToLower(c.Domain())
+	switch {
+	case skip == OtherDomain:
+		return forbidden("only %s can retract this claim, and it is not configured here", domain)
+	case !caller.AllowsDomain(domain):
+		return forbidden("token %s may not act for %s", caller.Name, domain)
+	case skip == IsRetraction:
+		return httpapi.Invalid("", "this claim is a retraction, which is final; sign a new event instead")
+	case !caller.AllowsType(c.Type()):
+		return forbidden("token %s may retract only %s", caller.Name, strings.Join(caller.Types, ", "))
+	}
+	return nil
 }
 
 // confirm answers with a stored claim as a repeated submission is: only once it is as safe as a new one would be.

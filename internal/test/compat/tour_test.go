@@ -88,13 +88,20 @@ func (s surface) addTour(t *testing.T, tr tree) {
 	show(i, "keys list")
 	show(i, "keys history")
 	show(i, "certificate list")
-	show(i, "certificate replace", "--dry-run")
 	show(i, "master-key rotate")
 	show(i, "audit")
 	show(i, "backup", "--recipient", i.newRecipient(), "backup.age")
 	i.stop()
 	refuser.stop()
 	show(i, "migrate", "--to", PostgresURL(t))
+
+	if s["command mir-keyd certificate replace"] {
+		withACME := newInstall(t, tr, "")
+		const acme = "[public]\nlisten = '127.0.0.1:1'\nhostname = 'shop.test'\nacme.directory = 'https://127.0.0.1:1/dir'"
+		settings := WriteFile(t, withACME.dir, "acme.toml", acme)
+		withACME.ok("token", "create", "app", "--config", settings)
+		show(withACME, "certificate replace", "--dry-run", "--config", settings)
+	}
 
 	fresh := newInstall(t, tr, "")
 	show(fresh, "init", "--config", "init.toml", "--domain", "shop.test", "--behind-proxy")

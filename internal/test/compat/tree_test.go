@@ -156,7 +156,7 @@ func trial(t *testing.T) tree {
 func carelessTrial(t *testing.T) tree {
 	scripts := trial(t).files(t, migrations, ".sql")
 	for path, script := range scripts {
-		scripts[path] = strings.ReplaceAll(script, "-- mir-keyd: stop older writers", "")
+		scripts[path] = strings.ReplaceAll(script, "-- mir-keyd: stop older writers", "--")
 	}
 	return tree{"careless", today.dir, scripts}
 }
