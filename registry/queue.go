@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 
@@ -95,6 +96,7 @@ type submission struct {
 
 // newSubmission does what can be done in the caller's goroutine, since the writer is one for all.
 func newSubmission(entries []Entry) *submission {
+	entries = slices.Clone(entries) // the caller may give up waiting, and use its own again
 	for i := range entries {
 		e := &entries[i]
 		e.retracts = retractedBy(e.Claim)
