@@ -12,6 +12,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/config"
 	"github.com/mir-keyd/mir-keyd/internal/node"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -28,6 +29,7 @@ func (i *install) erasureRequest(sigHash string) string {
 }
 
 func TestAnErasureIsPassedAlongAChainOfRegistries(t *testing.T) {
+	need.Full(t)
 	t.Parallel()
 	a := newInstall(t, settings{})
 	b := newInstall(t, openRegistry(a.dns))

@@ -11,6 +11,7 @@ import (
 	"github.com/transparency-dev/merkle/proof"
 	"github.com/transparency-dev/merkle/rfc6962"
 
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -75,6 +76,7 @@ func (l *keyedLoad) finish() map[string]record {
 }
 
 func TestAFailoverBehindPgBouncerLosesAndDoublesNothing(t *testing.T) {
+	need.Full(t)
 	t.Parallel()
 	primary := StartPostgres(t)
 	address := primary.NewDatabase(t)

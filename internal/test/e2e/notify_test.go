@@ -20,6 +20,7 @@ import (
 
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/internal/httpapi"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -113,6 +114,7 @@ func TestARegistrysErrorStaysTextAndStopsTheHeartbeat(t *testing.T) {
 }
 
 func TestTwoDaemonsTellOnceAndSurviveTheirDatabase(t *testing.T) {
+	need.Full(t)
 	t.Parallel()
 	in, cluster := newInbox(t), StartPostgres(t)
 	one := start(t, in.settings(settings{database: cluster.NewDatabase(t)}))

@@ -11,6 +11,7 @@ import (
 	"github.com/mir-keyd/mir-keyd/claim"
 	"github.com/mir-keyd/mir-keyd/client"
 	"github.com/mir-keyd/mir-keyd/internal/protocol/retraction"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -82,6 +83,7 @@ func TestTheClientRetracts(t *testing.T) {
 }
 
 func TestThePageShowsRetractionsAndCopies(t *testing.T) {
+	need.Full(t)
 	if testing.Short() {
 		t.Skip("skipped: -short")
 	}

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/mir-keyd/mir-keyd/claim"
+	"github.com/mir-keyd/mir-keyd/internal/test/need"
 	. "github.com/mir-keyd/mir-keyd/internal/test/testbed"
 )
 
@@ -206,6 +207,7 @@ func TestLookupOnlyWarnsAfterARestoreThatLostNothing(t *testing.T) {
 }
 
 func TestAReplicaLeadsOntoPostgreSQLAndFollowsTwoDaemonsThere(t *testing.T) {
+	need.Full(t)
 	t.Parallel()
 	url := PostgresURL(t)
 	o := inFolder(t)

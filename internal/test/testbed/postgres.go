@@ -114,10 +114,13 @@ func Run(m *testing.M) int {
 	return code
 }
 
-// EachEngine runs a test on an empty SQLite and an empty PostgreSQL database.
+// EachEngine runs a test on an empty SQLite database and, at full size, on an empty PostgreSQL one.
 func EachEngine(t *testing.T, test func(*testing.T, database.Options)) {
 	t.Run("sqlite", func(t *testing.T) { test(t, database.Options{Dir: filepath.Join(t.TempDir(), "data")}) })
-	t.Run("postgres", func(t *testing.T) { test(t, database.Options{URL: PostgresURL(t)}) })
+	t.Run("postgres", func(t *testing.T) {
+		need.Full(t)
+		test(t, database.Options{URL: PostgresURL(t)})
+	})
 }
 
 // OpenDatabase opens a database until the test ends.
