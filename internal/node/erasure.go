@@ -2,11 +2,11 @@ package node
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"time"
 
 	"github.com/mir-keyd/mir-keyd/internal/feature/erasure"
+	"github.com/mir-keyd/mir-keyd/signer"
 )
 
 // NewErasureInbox returns what takes other registries' requests for erasure.
@@ -32,13 +32,7 @@ func (n *Node) SendErasures(ctx context.Context) {
 
 // FlushErasures sends the queued requests for erasure that no other process is sending.
 func (n *Node) FlushErasures(ctx context.Context) error {
-	failures := make([]error, len(n.Forwarders))
-	var flushing sync.WaitGroup
-	for i, forwarder := range n.Forwarders {
-		flushing.Go(func() { failures[i] = erasure.NewSender(forwarder, n.Keys).Flush(ctx) })
-	}
-	flushing.Wait()
-	return errors.Join(failures...)
+	return n.eachForwarder(func(f *signer.Forwarder) error { return erasure.NewSender(f, n.Keys).Flush(ctx) })
 }
 
 func (n *Node) addErasures(ctx context.Context, s *Status) error {

@@ -201,13 +201,19 @@ func (s *Storage) configure(
 
 // Flush sends every forwarding backlog that no daemon is sending.
 func (n *Node) Flush(ctx context.Context) error {
+	claimsErr := n.eachForwarder(func(f *signer.Forwarder) error { return f.Flush(ctx) })
+	return errors.Join(claimsErr, n.FlushErasures(ctx))
+}
+
+// eachForwarder does something for all at once, so that a slow registry holds up no other.
+func (n *Node) eachForwarder(do func(*signer.Forwarder) error) error {
 	failures := make([]error, len(n.Forwarders))
-	var flushing sync.WaitGroup
+	var working sync.WaitGroup
 	for i, forwarder := range n.Forwarders {
-		flushing.Go(func() { failures[i] = forwarder.Flush(ctx) })
+		working.Go(func() { failures[i] = do(forwarder) })
 	}
-	flushing.Wait()
-	return errors.Join(errors.Join(failures...), n.FlushErasures(ctx))
+	working.Wait()
+	return errors.Join(failures...)
 }
 
 // NewInstallation is said when one is created unasked: a mistyped data_dir or a
